@@ -1,0 +1,1 @@
+"""A service function chaining orchestrator for OpenFlow networks."""

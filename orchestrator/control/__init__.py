@@ -1,0 +1,1 @@
+"""The controller's logic: commands and events in, actions out."""

@@ -1,0 +1,1 @@
+"""Networks, chains and placements, the ledger of what is left, and the verifier."""

@@ -1,0 +1,139 @@
+"""Chains: the traffic to take, and the functions that it must cross."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from itertools import pairwise
+
+from orchestrator.model.errors import BadInputError
+from orchestrator.model.network import Network, Prefix
+
+MAX_FUNCTIONS = 32
+MAX_PRIORITY = 1000
+PortRange = tuple[int, int]
+"""The first and the last port, both included."""
+
+
+@dataclass(frozen=True)
+class Match:
+    """Narrows a chain's traffic. None matches anything."""
+
+    ip_version: int | None = None
+    protocol: int | None = None
+    source_prefix: Prefix | None = None
+    destination_prefix: Prefix | None = None
+    source_port: PortRange | None = None
+    destination_port: PortRange | None = None
+
+
+@dataclass(frozen=True)
+class Chain:
+    """A demand from one node's hosts to another's, through a partially ordered set of functions."""
+
+    id: str
+    source: str
+    destination: str
+    bandwidth: float
+    functions: tuple[str, ...] = ()
+    order: tuple[tuple[str, ...], ...] | None = None
+    """Sequences that must hold. None: the functions run as listed."""
+    max_latency: float | None = None
+    anti_affinity: tuple[tuple[str, str], ...] = ()
+    symmetric: bool = False
+    match: Match = field(default_factory=Match)
+    priority: int = 0
+    """Where matches overlap on the live network, the higher priority takes the packet."""
+    dedicated: tuple[str, ...] = ()
+    """Functions whose steps each get an instance that serves nothing else."""
+    pinned: bool = False
+    """Only a failure moves the chain."""
+    bypass: tuple[str, ...] = ()
+    """Functions to go around while they are down."""
+    translated_source: Prefix | None = None
+    """What a NAT in the chain turns the source address into, so replies can be recognised."""
+
+    def __post_init__(self) -> None:
+        if len(self.functions) > MAX_FUNCTIONS:
+            raise BadInputError(
+                f"{len(self.functions)} functions; the limit is {MAX_FUNCTIONS}", ("functions",)
+            )
+        for key, names in ("dedicated", self.dedicated), ("bypass", self.bypass):
+            for i, name in enumerate(names):
+                self._require_own(name, key, i)
+        for i, sequence in enumerate(self.order or ()):
+            for j, name in enumerate(sequence):
+                self._require_own(name, "order", i, j)
+                if self.functions.count(name) > 1:
+                    raise BadInputError(
+                        f"{name!r} repeats in the chain, so `order` cannot name it", ("order", i, j)
+                    )
+        cycle = [f for i, f in enumerate(self.functions) if self.predecessors[i] >> i & 1]
+        if cycle:
+            raise BadInputError(f"a cycle through {', '.join(map(repr, cycle))}", ("order",))
+
+    def _require_own(self, name: str, *field: str | int) -> None:
+        if name not in self.functions:
+            raise BadInputError(f"{name!r} is not among the chain's functions", field)
+
+    @cached_property
+    def predecessors(self) -> tuple[int, ...]:
+        """For each entry of `functions`, a bit for every entry that must come before it.
+
+        The relation is transitive. Copies of one function are interchangeable, so they are
+        ordered as listed.
+        """
+        count = len(self.functions)
+        if self.order is None:
+            return tuple((1 << i) - 1 for i in range(count))
+        before = [0] * count
+        last: dict[str, int] = {}
+        for i, name in enumerate(self.functions):
+            if name in last:
+                before[i] = 1 << last[name]
+            last[name] = i
+        for sequence in self.order:
+            for first, second in pairwise(sequence):
+                before[last[second]] |= 1 << last[first]
+        for via in range(count):
+            for i in range(count):
+                if before[i] >> via & 1:
+                    before[i] |= before[via]
+        return tuple(before)
+
+    @property
+    def load(self) -> float:
+        """What one step puts on its instance."""
+        return self.bandwidth * 2 if self.symmetric else self.bandwidth
+
+    def is_dedicated(self, function: str, network: Network) -> bool:
+        """Tell whether the chain's steps through this function need instances to themselves."""
+        return function in self.dedicated or not network.functions[function].tagged
+
+    def check(self, network: Network) -> None:
+        """Raise BadInputError if the chain names something that the network lacks."""
+        network.require_node(self.source, "source")
+        network.require_node(self.destination, "destination")
+        for i, name in enumerate(self.functions):
+            network.require_function(name, "functions", i)
+        for i, pair in enumerate(self.anti_affinity):
+            for side, name in enumerate(pair):
+                network.require_function(name, "anti_affinity", i, side)
+
+    def without(self, functions: frozenset[str]) -> "Chain":
+        """Return the chain less some functions. What their place implied for the rest holds."""
+
+        def kept(names: tuple[str, ...]) -> tuple[str, ...]:
+            return tuple(name for name in names if name not in functions)
+
+        order = self.order and tuple(
+            (first, second)
+            for j, second in enumerate(self.functions)
+            for i, first in enumerate(self.functions)
+            if self.predecessors[j] >> i & 1 and first != second and not {first, second} & functions
+        )
+        return replace(
+            self,
+            functions=kept(self.functions),
+            order=order,
+            dedicated=kept(self.dedicated),
+            bypass=kept(self.bypass),
+        )

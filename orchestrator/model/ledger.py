@@ -1,0 +1,270 @@
+"""The ledger: what is reserved, what runs, and what is left.
+
+Reservations are kept as whole numbers of a tiny unit, so any sequence of arrivals and
+departures returns to exactly where it began. The float arrays that searches read are derived
+from those numbers and never accumulated.
+"""
+
+import math
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from orchestrator.model.network import Network
+from orchestrator.model.plan import Cost, Instance, Placement, Plan, Rejection, Rules
+
+UNITS = 10**9
+"""Units in one Mbit/s."""
+TOLERANCE = 1e-7
+"""By how much a sum of bandwidths or latencies may pass its limit, to allow for rounding."""
+UNLIMITED = 2**30
+
+
+class Resource(NamedTuple):
+    """Something that can be barred to new placements.
+
+    `compute` is a node's cores and instances without its switch; `site` is one function on
+    one node, named by `name` and `function`.
+    """
+
+    kind: Literal["link", "node", "compute", "site", "instance"]
+    name: str
+    function: str = ""
+
+
+class Pool(NamedTuple):
+    """The instances that the paper's rules treat as one."""
+
+    node: str
+    function: str
+    owner: str | None
+
+
+Usage = dict[int | str | Pool, int]
+"""Units held on arcs (by number), instances (by id) and pools."""
+
+
+class Ledger:
+    """The residual capacity of a network under one rule set. It records, and does not judge.
+
+    While a chain moves it has two placements. Each packet follows one of them, so the chain
+    holds the larger of their needs on every link and instance, and not the sum.
+    """
+
+    def __init__(self, network: Network, rules: Rules = "practical") -> None:
+        self.network = network
+        self.rules: Rules = rules
+        self.instances: dict[str, Instance] = {}
+        self.barred: set[Resource] = set()
+        self._placements: dict[str, list[Placement]] = {}
+        self._held: dict[str, Usage] = {}
+        self._used: Usage = {}
+        self._sites: dict[tuple[str, str], list[Instance]] = {}
+        self._serials = dict.fromkeys(network.functions, 0)
+
+        functions = network.functions.values()
+        self._bandwidth = [link.bandwidth for link in network.links.values() for _ in range(2)]
+        self.bandwidth_left = np.array(self._bandwidth, dtype=np.float64)
+        """By arc."""
+        self.cores_left = np.array([n.cores for n in network.nodes.values()], dtype=np.int64)
+        """By node."""
+        limits = [[f.limit(node) for f in functions] for node in network.nodes]
+        self.supply_left = np.array(
+            [[UNLIMITED if limit is None else limit for limit in row] for row in limits],
+            dtype=np.int64,
+        ).reshape(len(network.nodes), len(functions))
+        """By node and function: how many more instances the function's driver can supply."""
+        self.room = np.zeros(self.supply_left.shape, dtype=np.float64)
+        """By node and function: the most that one more step can put on shared instances."""
+
+    # What is there
+
+    @property
+    def placements(self) -> list[Placement]:
+        """The newest placement of each chain."""
+        return [versions[-1] for versions in self._placements.values()]
+
+    def placements_of(self, chain: str) -> tuple[Placement, ...]:
+        return tuple(self._placements.get(chain, ()))
+
+    def instances_at(self, node: str, function: str) -> tuple[Instance, ...]:
+        return tuple(self._sites.get((node, function), ()))
+
+    def load(self, resource: int | str | Pool) -> float:
+        """Return the Mbit/s reserved on an arc, an instance or a pool."""
+        return self._used.get(resource, 0) / UNITS
+
+    def held(self, chain: str, resource: int | str | Pool) -> float:
+        """Return one chain's share of `load`."""
+        return self._held.get(chain, {}).get(resource, 0) / UNITS
+
+    def is_idle(self, instance: str) -> bool:
+        return instance not in self._used
+
+    def new_ids(self, function: str) -> Iterator[str]:
+        """Yield ids that no instance in this ledger has had. Only opening one uses it up."""
+        serial = self._serials[function]
+        while True:
+            serial += 1
+            yield f"{function}-{serial}"
+
+    def cost(self) -> Cost:
+        return Cost.of(self.network, self.placements, self.instances.values())
+
+    def plan(self, method: str, rejected: Iterable[Rejection] = ()) -> Plan:
+        instances, placements = tuple(self.instances.values()), tuple(self.placements)
+        return Plan(self.rules, method, self.cost(), instances, placements, tuple(rejected))
+
+    def copy(self) -> "Ledger":
+        twin = Ledger.__new__(Ledger)
+        twin.__dict__.update(
+            (name, value.copy() if isinstance(value, dict | set | np.ndarray) else value)
+            for name, value in self.__dict__.items()
+        )
+        twin._placements = {chain: list(each) for chain, each in self._placements.items()}
+        twin._sites = {site: list(each) for site, each in self._sites.items()}
+        return twin
+
+    # Changes
+
+    def add(self, placement: Placement) -> None:
+        """Reserve a placement's needs, and open the instances that it lacks."""
+        chain = placement.chain
+        if self.rules == "practical":
+            for function, hop, instance in placement.steps:
+                if instance is not None and instance not in self.instances:
+                    owner = chain.id if chain.is_dedicated(function, self.network) else None
+                    self.open(Instance(instance, placement.path[hop], function, owner))
+        self._placements.setdefault(chain.id, []).append(placement)
+        self._hold(chain.id)
+
+    def remove(self, placement: Placement, *, keep_instances: bool = False) -> None:
+        """Return a placement's reservations, and close the instances that it leaves idle."""
+        chain = placement.chain.id
+        self._placements[chain].remove(placement)
+        if not self._placements[chain]:
+            del self._placements[chain]
+        self._hold(chain)
+        if keep_instances:
+            return
+        for resource in self._needs(placement):
+            if isinstance(resource, Pool):
+                for spare in self._members(resource)[self._size(resource) :]:
+                    self.close(spare.id)
+            elif isinstance(resource, str) and self.is_idle(resource):
+                self.close(resource)
+
+    @contextmanager
+    def without(self, chain: str) -> Iterator[None]:
+        """Lend a chain's reservations back, to find it a new placement. Its instances stay."""
+        placements = self._placements.get(chain, [])
+        lent = placements.copy()
+        placements.clear()
+        self._hold(chain)
+        try:
+            yield
+        finally:
+            placements.extend(lent)
+            self._hold(chain)
+
+    def open(self, instance: Instance) -> None:
+        self.instances[instance.id] = instance
+        self._sites.setdefault((instance.node, instance.function), []).append(instance)
+        serial = instance.id.removeprefix(f"{instance.function}-")
+        if serial.isascii() and serial.isdigit():
+            self._serials[instance.function] = max(self._serials[instance.function], int(serial))
+        self._count(instance, -1)
+
+    def close(self, instance: str) -> None:
+        closed = self.instances.pop(instance)
+        self._sites[closed.node, closed.function].remove(closed)
+        self.barred.discard(Resource("instance", instance))
+        self._count(closed, +1)
+
+    def bar(self, resource: Resource, barred: bool = True) -> None:
+        """Keep new placements off a resource, or let them back. What is there stays."""
+        (self.barred.add if barred else self.barred.discard)(resource)
+        if resource.kind == "instance" and (instance := self.instances.get(resource.name)):
+            self._measure_room(instance.node, instance.function)
+
+    # Bookkeeping
+
+    def _needs(self, placement: Placement) -> Usage:
+        chain, needs = placement.chain, Usage()
+        units = max(1, round(chain.bandwidth * UNITS))
+        for link, tail in zip(placement.links, placement.path, strict=False):
+            arc = self.network.arc(link, tail)
+            needs[arc] = needs.get(arc, 0) + units
+            if chain.symmetric:
+                needs[arc ^ 1] = needs.get(arc ^ 1, 0) + units
+        for function, hop, instance in placement.steps:
+            target: str | Pool
+            if self.rules == "practical" and instance is not None:
+                target = instance
+            else:
+                owner = chain.id if chain.is_dedicated(function, self.network) else None
+                target = Pool(placement.path[hop], function, owner)
+            taken = units * 2 if chain.symmetric else units
+            if isinstance(target, Pool) and target.owner is not None:
+                # A dedicated step takes whole instances, so two steps never share one.
+                rate = self.network.functions[function].rate
+                taken = round(instances_for(chain.load, rate) * rate * UNITS)
+            needs[target] = needs.get(target, 0) + taken
+        return needs
+
+    def _hold(self, chain: str) -> None:
+        """Bring what the chain holds in line with its placements."""
+        before, after = self._held.pop(chain, {}), Usage()
+        for placement in self._placements.get(chain, ()):
+            for resource, units in self._needs(placement).items():
+                after[resource] = max(units, after.get(resource, 0))
+        if after:
+            self._held[chain] = after
+        for resource in {**before, **after}:
+            self._change(resource, after.get(resource, 0) - before.get(resource, 0))
+
+    def _change(self, resource: int | str | Pool, units: int) -> None:
+        used = self._used.pop(resource, 0) + units
+        if used:
+            self._used[resource] = used
+        if isinstance(resource, int):
+            self.bandwidth_left[resource] = self._bandwidth[resource] - used / UNITS
+        elif isinstance(resource, str):
+            instance = self.instances[resource]
+            self._measure_room(instance.node, instance.function)
+        else:
+            for _ in range(self._size(resource) - len(self._members(resource))):
+                self.open(Instance(next(self.new_ids(resource.function)), *resource))
+            self._measure_room(resource.node, resource.function)
+
+    def _members(self, pool: Pool) -> list[Instance]:
+        return [i for i in self._sites.get((pool.node, pool.function), ()) if i.owner == pool.owner]
+
+    def _size(self, pool: Pool) -> int:
+        if pool not in self._used:
+            return 0
+        return instances_for(self.load(pool), self.network.functions[pool.function].rate)
+
+    def _count(self, instance: Instance, change: int) -> None:
+        network = self.network
+        node = network.node_index[instance.node]
+        self.cores_left[node] += change * network.functions[instance.function].cores
+        self.supply_left[node, network.function_index[instance.function]] += change
+        self._measure_room(instance.node, instance.function)
+
+    def _measure_room(self, node: str, function: str) -> None:
+        pool, rate = Pool(node, function, None), self.network.functions[function].rate
+        shared = self._members(pool)
+        if self.rules == "paper":
+            room = len(shared) * rate - self.load(pool)
+        else:
+            usable = (i for i in shared if ("instance", i.id, "") not in self.barred)
+            room = max((rate - self.load(i.id) for i in usable), default=0.0)
+        self.room[self.network.node_index[node], self.network.function_index[function]] = room
+
+
+def instances_for(load: float, rate: float) -> int:
+    """Return how many pooled instances carry a positive load."""
+    return max(1, math.ceil((load - TOLERANCE) / rate))

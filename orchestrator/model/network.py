@@ -1,0 +1,168 @@
+"""The network as planned: nodes, links and the functions that may run on them.
+
+Bandwidths and rates are in Mbit/s, latencies and delays in ms.
+"""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from ipaddress import IPv4Network, IPv6Network
+from typing import Any
+
+from orchestrator.model.errors import BadInputError
+
+Prefix = IPv4Network | IPv6Network
+PortName = int | str
+"""An OpenFlow port, by number or by the name that its switch reports."""
+
+
+@dataclass(frozen=True)
+class Function:
+    """A kind of network function. One running copy of it is an instance."""
+
+    name: str
+    rate: float
+    cost: float
+    cores: int = 1
+    delay: float = 0.0
+    nodes: Mapping[str, int | None] | None = None
+    """Where it may run, and how many times (None: as cores allow). None is anywhere."""
+    tagged: bool = True
+    """Whether it passes VLAN tags. If not, every step gets an instance to itself."""
+    probe: bool | None = None
+    """Whether instances must pass health probes. None: only those that have passed one."""
+    driver: Mapping[str, Any] = field(default_factory=dict)
+    """The `name` of the driver that supplies instances, and that driver's options."""
+
+    def limit(self, node: str) -> int | None:
+        """Return how many instances may run on the node, or None if only cores limit them."""
+        return None if self.nodes is None else self.nodes.get(node, 0)
+
+
+@dataclass(frozen=True)
+class HostPort:
+    """A switch port with hosts or routed subnets behind it."""
+
+    port: PortName
+    addresses: tuple[Prefix, ...]
+    mac: str | None = None
+    """The one host or router on the port, if known. Delivered packets are addressed to it."""
+
+
+@dataclass(frozen=True)
+class Node:
+    """A switch with the compute beside it."""
+
+    name: str
+    cores: int
+    datapath_id: int | None = None
+    """None: the node's position in the network, from 1."""
+    hosts: tuple[HostPort, ...] | None = None
+    """None: one host on port 1, at 10.0.0.0 and fd00:: plus the node's position."""
+    position: tuple[float, float] | None = None
+    """Longitude and latitude, or any x and y, for drawing."""
+
+
+@dataclass(frozen=True)
+class Link:
+    """A full-duplex link: the bandwidth holds each way, and the cost is per Mbit/s carried."""
+
+    id: str
+    ends: tuple[str, str]
+    bandwidth: float
+    latency: float
+    cost: float
+    ports: tuple[PortName, PortName] | None = None
+    """The switch port at each end. Only needed to tell parallel links apart."""
+
+    def other_end(self, node: str) -> str:
+        return self.ends[node == self.ends[0]]
+
+
+class Network:
+    """An immutable network. Nodes, links and functions keep the order they were given in.
+
+    Arrays elsewhere are indexed by that order. Link number `i` has the arcs `2 * i`, which
+    leaves `ends[0]`, and `2 * i + 1`, which leaves `ends[1]`.
+    """
+
+    def __init__(
+        self,
+        nodes: Iterable[Node],
+        links: Iterable[Link],
+        functions: Iterable[Function],
+        anti_affinity: Iterable[tuple[str, str]] = (),
+    ) -> None:
+        self.nodes: Mapping[str, Node] = _by_name("nodes", ((n.name, n) for n in nodes))
+        self.links: Mapping[str, Link] = _by_name("links", ((link.id, link) for link in links))
+        self.functions: Mapping[str, Function] = _by_name(
+            "functions", ((f.name, f) for f in functions)
+        )
+        self.anti_affinity = tuple(anti_affinity)
+        self.node_index = {name: i for i, name in enumerate(self.nodes)}
+        self.link_index = {name: i for i, name in enumerate(self.links)}
+        self.function_index = {name: i for i, name in enumerate(self.functions)}
+        self._check_names()
+
+    def _check_names(self) -> None:
+        for i, link in enumerate(self.links.values()):
+            for side, end in enumerate(link.ends):
+                self.require_node(end, "links", i, "ends", side)
+            if link.ends[0] == link.ends[1]:
+                raise BadInputError(f"both ends are {link.ends[0]!r}", ("links", i, "ends"))
+        for function in self.functions.values():
+            for node in function.nodes or ():
+                self.require_node(node, "functions", function.name, "nodes")
+        for i, pair in enumerate(self.anti_affinity):
+            for side, name in enumerate(pair):
+                self.require_function(name, "anti_affinity", i, side)
+
+    def require_node(self, name: str, *field: str | int) -> None:
+        if name not in self.nodes:
+            raise BadInputError(f"unknown node {name!r}", field)
+
+    def require_function(self, name: str, *field: str | int) -> None:
+        if name not in self.functions:
+            raise BadInputError(f"unknown function {name!r}", field)
+
+    def arc(self, link: str, tail: str) -> int:
+        """Return the number of the link's direction that leaves `tail`."""
+        return 2 * self.link_index[link] + (self.links[link].ends[0] != tail)
+
+    def between(self, one: str, other: str) -> tuple[Link, ...]:
+        """Return the links that join two nodes."""
+        return tuple(link for link in self.incident[one] if link.other_end(one) == other)
+
+    @cached_property
+    def incident(self) -> Mapping[str, list[Link]]:
+        """The links at each node."""
+        links: dict[str, list[Link]] = {name: [] for name in self.nodes}
+        for link in self.links.values():
+            for end in link.ends:
+                links[end].append(link)
+        return links
+
+    @cached_property
+    def has_parallel_links(self) -> bool:
+        return len({frozenset(link.ends) for link in self.links.values()}) < len(self.links)
+
+    def datapath_id(self, node: str) -> int:
+        given = self.nodes[node].datapath_id
+        return self.node_index[node] + 1 if given is None else given
+
+    def hosts(self, node: str) -> tuple[HostPort, ...]:
+        given = self.nodes[node].hosts
+        if given is not None:
+            return given
+        number = self.node_index[node] + 1
+        addresses = IPv4Network((10 << 24) + number), IPv6Network((0xFD << 120) + number)
+        return (HostPort(1, addresses),)
+
+
+def _by_name(section: str, named: Iterable[tuple[str, Any]]) -> dict[str, Any]:
+    items: dict[str, Any] = {}
+    for i, (name, item) in enumerate(named):
+        if name in items:
+            raise BadInputError(f"{name!r} appears twice", (section, i))
+        items[name] = item
+    return items

@@ -1,0 +1,111 @@
+"""Where chains run: placements, rejections and whole plans."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from math import fsum
+from typing import Literal, NamedTuple
+
+from orchestrator.model.chain import Chain
+from orchestrator.model.network import Network
+
+Rules = Literal["practical", "paper"]
+Constraint = Literal[
+    "connectivity", "bandwidth", "latency", "cores", "rate", "supply", "anti_affinity", "rules",
+    "capacity", "work_limit",
+]  # fmt: skip
+"""Why a chain was rejected.
+
+`rules` is a demand that the paper's rule set cannot meet, `capacity` a chain that lost its room
+to others in a batch plan, and `work_limit` a search that gave up without proving anything.
+"""
+
+
+class Instance(NamedTuple):
+    """One running copy of a function."""
+
+    id: str
+    node: str
+    function: str
+    owner: str | None = None
+    """The only chain that may use it, if it is dedicated."""
+
+
+class Step(NamedTuple):
+    """One function on a chain's route. `hop` indexes the path."""
+
+    function: str
+    hop: int
+    instance: str | None = None
+    """None only under the paper's rules, which pool instances."""
+
+
+@dataclass(frozen=True, slots=True)
+class Placement:
+    """A chain's route, and its steps in the order that packets meet them."""
+
+    chain: Chain
+    path: tuple[str, ...]
+    links: tuple[str, ...]
+    """The link taken from each node of the path to the next."""
+    steps: tuple[Step, ...]
+
+    def routing_cost(self, network: Network) -> float:
+        return self.chain.load * fsum(network.links[link].cost for link in self.links)
+
+    def latency(self, network: Network) -> float:
+        delays = [network.functions[step.function].delay for step in self.steps]
+        return fsum([network.links[link].latency for link in self.links] + delays)
+
+
+@dataclass(frozen=True, slots=True)
+class Rejection:
+    """A chain that was not placed. `reason` starts with the constraint and gives the numbers."""
+
+    chain: Chain
+    reason: str
+    constraint: Constraint = "capacity"
+
+
+class Cost(NamedTuple):
+    routing: float
+    functions: float
+
+    @property
+    def total(self) -> float:
+        return self.routing + self.functions
+
+    @classmethod
+    def of(
+        cls, network: Network, placements: Iterable[Placement], instances: Iterable[Instance]
+    ) -> "Cost":
+        return cls(
+            fsum(placement.routing_cost(network) for placement in placements),
+            fsum(network.functions[instance.function].cost for instance in instances),
+        )
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A placement or a rejection for every chain, and the instances that they need."""
+
+    rules: Rules
+    method: str
+    cost: Cost
+    instances: tuple[Instance, ...]
+    placements: tuple[Placement, ...]
+    rejected: tuple[Rejection, ...] = ()
+    lower_bound: float | None = None
+    """Proven: no plan that carries at least as much bandwidth costs less."""
+    seconds: float = 0.0
+    status: Literal["done", "optimal", "time_limit", "interrupted"] = "done"
+    notes: tuple[str, ...] = ()
+    """What the method has to tell the user, such as what is scarce."""
+
+    @property
+    def gap(self) -> float | None:
+        """How far the cost is above the lower bound, as a share of the bound."""
+        if self.lower_bound is None:
+            return None
+        if self.cost.total <= self.lower_bound:
+            return 0.0
+        return self.cost.total / self.lower_bound - 1 if self.lower_bound > 0 else None

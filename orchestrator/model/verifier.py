@@ -1,0 +1,196 @@
+"""The judge of placements and plans. It shares no code with the searches that it checks."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from itertools import combinations, pairwise
+from math import isclose
+
+from orchestrator.model.chain import Chain
+from orchestrator.model.ledger import Ledger, Pool, instances_for
+from orchestrator.model.network import Network
+from orchestrator.model.plan import Cost, Placement, Plan, Rules
+
+SLACK = 1e-6
+
+
+def placement_faults(placement: Placement, ledger: Ledger) -> list[str]:
+    """Return every reason not to add a placement to the ledger.
+
+    What the chain already holds counts as free, since a packet follows only one placement.
+    """
+    faults = list(shape_faults(placement, ledger.network, ledger.rules))
+    if faults:
+        return faults
+    return [
+        *_barred_faults(placement, ledger),
+        *_bandwidth_faults(placement, ledger),
+        *_instance_faults(placement, ledger),
+    ]
+
+
+def shape_faults(placement: Placement, network: Network, rules: Rules) -> Iterator[str]:
+    """Yield what is wrong with a placement even on an empty network."""
+    chain, path, steps = placement.chain, placement.path, placement.steps
+    if not path or (path[0], path[-1]) != (chain.source, chain.destination):
+        yield f"the path does not run from {chain.source} to {chain.destination}"
+        return
+    if len(placement.links) != len(path) - 1:
+        yield f"a path of {len(path)} nodes cannot have {len(placement.links)} links"
+        return
+    for name, ends in zip(placement.links, pairwise(path), strict=True):
+        if name not in network.links or network.links[name].ends not in (ends, ends[::-1]):
+            yield f"no link {name} joins {ends[0]} and {ends[1]}"
+            return
+    names, hops = [step.function for step in steps], [step.hop for step in steps]
+    if sorted(names) != sorted(chain.functions):
+        yield "the steps are not the chain's functions"
+        return
+    if hops != sorted(hops) or any(not 0 <= hop < len(path) for hop in hops):
+        yield "the steps do not follow the path"
+        return
+
+    if rules == "paper" and (len(set(path)) < len(path) or len(path) < 2 or 0 in hops):
+        yield "the paper's rules allow no node twice and no function on the source"
+    if rules == "practical" and any(step.instance is None for step in steps):
+        yield "a step names no instance"
+    if chain.order is None and tuple(names) != chain.functions:
+        yield "the functions do not run as listed"
+    for sequence in chain.order or ():
+        for first, second in pairwise(sequence):
+            if names.index(first) > names.index(second):
+                yield f"{second} runs before {first}"
+    apart = {*network.anti_affinity, *chain.anti_affinity}
+    for one, other in combinations(steps, 2):
+        pair = one.function, other.function
+        if path[one.hop] == path[other.hop] and (pair in apart or pair[::-1] in apart):
+            yield f"{pair[0]} and {pair[1]} share node {path[one.hop]}"
+    if chain.max_latency is not None:
+        latency = placement.latency(network)
+        if latency > chain.max_latency + SLACK:
+            yield f"the latency is {latency:g} ms; the limit is {chain.max_latency:g} ms"
+
+
+def _barred_faults(placement: Placement, ledger: Ledger) -> Iterator[str]:
+    if not ledger.barred:
+        return
+    used = [("node", node, "") for node in placement.path]
+    used += [("link", link, "") for link in placement.links]
+    for function, hop, instance in placement.steps:
+        node = placement.path[hop]
+        used += [("compute", node, ""), ("site", node, function), ("instance", instance or "", "")]
+    for kind, name, function in dict.fromkeys(used):
+        if (kind, name, function) in ledger.barred:
+            yield f"{kind} {name} {function}".rstrip() + " is not available"
+
+
+def _bandwidth_faults(placement: Placement, ledger: Ledger) -> Iterator[str]:
+    chain, network = placement.chain, ledger.network
+    crossings = Counter(zip(placement.links, placement.path, strict=False))
+    if chain.symmetric:
+        crossings.update(zip(placement.links, placement.path[1:], strict=True))
+    for (link, tail), count in crossings.items():
+        arc, limit = network.arc(link, tail), network.links[link].bandwidth
+        load = ledger.load(arc) - ledger.held(chain.id, arc) + count * chain.bandwidth
+        if load > limit + SLACK:
+            yield f"link {link} would carry {load:g} of {limit:g} Mbit/s from {tail}"
+
+
+def _instance_faults(placement: Placement, ledger: Ledger) -> Iterator[str]:
+    chain, network = placement.chain, ledger.network
+    pinned = ledger.rules == "practical"
+    uses = Counter(
+        (placement.path[hop], function, instance if pinned else None)
+        for function, hop, instance in placement.steps
+    )
+    if pinned and len({instance for _, _, instance in uses}) < len(uses):
+        yield "one instance id is used for two nodes or functions"
+    opened: Counter[tuple[str, str]] = Counter()
+    for (node, function, name), count in uses.items():
+        rate = network.functions[function].rate
+        owner = chain.id if chain.is_dedicated(function, network) else None
+        target = Pool(node, function, owner) if name is None else name
+        load = ledger.load(target) - ledger.held(chain.id, target) + count * chain.load
+        if name is None:
+            running = sum(i.owner == owner for i in ledger.instances_at(node, function))
+            needed = count * instances_for(chain.load, rate) if owner else instances_for(load, rate)
+            opened[node, function] += max(0, needed - running)
+            continue
+        instance = ledger.instances.get(name)
+        if instance is None:
+            opened[node, function] += 1
+        elif (instance.node, instance.function) != (node, function):
+            yield f"instance {name} is not a {function} on {node}"
+        elif instance.owner != owner:
+            yield f"instance {name} is " + (
+                f"dedicated to {instance.owner}" if instance.owner else "shared"
+            )
+        if owner and count > 1:
+            yield f"instance {name} is dedicated, but serves {count} steps"
+        if load > rate + SLACK:
+            yield f"instance {name} would carry {load:g} of {rate:g} Mbit/s"
+    yield from _opening_faults(+opened, ledger)
+
+
+def _opening_faults(opened: Counter[tuple[str, str]], ledger: Ledger) -> Iterator[str]:
+    network = ledger.network
+    cores: Counter[str] = Counter()
+    for (node, function), count in opened.items():
+        cores[node] += count * network.functions[function].cores
+        limit = network.functions[function].limit(node)
+        if limit is not None and len(ledger.instances_at(node, function)) + count > limit:
+            yield f"node {node} can run at most {limit} of {function}"
+    for node, needed in cores.items():
+        left = ledger.cores_left[network.node_index[node]]
+        if needed > max(left, 0):
+            yield f"node {node} has {left} cores left, and {needed} are needed"
+
+
+def plan_faults(plan: Plan, network: Network, chains: Iterable[Chain]) -> list[str]:
+    """Return every way in which a plan breaks a rule or misstates its cost."""
+    mentions = Counter(entry.chain.id for entry in (*plan.placements, *plan.rejected))
+    wanted = dict.fromkeys(chain.id for chain in chains)
+    faults = [f"{c}: placed or rejected {mentions[c]} times" for c in wanted if mentions[c] != 1]
+    faults += [f"{c}: not in the scenario" for c in mentions if c not in wanted]
+    faults += [
+        f"instance {i.id}: no function {i.function} or no node {i.node}"
+        for i in plan.instances
+        if i.function not in network.functions or i.node not in network.nodes
+    ]
+    ids = Counter(instance.id for instance in plan.instances)
+    faults += [f"instance {name}: listed {n} times" for name, n in ids.items() if n > 1]
+    if faults:
+        return faults
+
+    ledger = Ledger(network, plan.rules)
+    listed = Counter((instance.node, instance.function) for instance in plan.instances)
+    faults += _opening_faults(listed, ledger)
+    for placement in plan.placements:
+        broken = placement_faults(placement, ledger)
+        faults += (f"{placement.chain.id}: {fault}" for fault in broken)
+        if not broken:
+            ledger.add(placement)
+    faults += _listing_faults(plan, ledger)
+    return faults or list(_cost_faults(plan, network))
+
+
+def _listing_faults(plan: Plan, ledger: Ledger) -> Iterator[str]:
+    """Yield the instances that the placements need and the plan does not list."""
+    if plan.rules == "practical":
+        listed = {instance[:3] for instance in plan.instances}
+        for needed in ledger.instances.values():
+            if needed[:3] not in listed:
+                yield f"instance {needed.id}: not listed as a {needed.function} on {needed.node}"
+        return
+    missing = Counter((i.node, i.function) for i in ledger.instances.values())
+    missing.subtract((i.node, i.function) for i in plan.instances)
+    for (node, function), count in (+missing).items():
+        yield f"node {node} needs {count} more of {function}"
+
+
+def _cost_faults(plan: Plan, network: Network) -> Iterator[str]:
+    cost = Cost.of(network, plan.placements, plan.instances)
+    for part, actual, stated in zip(Cost._fields, cost, plan.cost, strict=True):
+        if not isclose(actual, stated, rel_tol=1e-9, abs_tol=0.01):
+            yield f"the {part} cost is {actual:.2f}, not {stated:.2f}"
+    if (plan.lower_bound or 0) > cost.total * (1 + 1e-9) + 0.01:
+        yield "the lower bound exceeds the cost"

@@ -1,0 +1,1 @@
+"""Where chains run: the one-chain search, the allocators, the ILPs and the planners."""

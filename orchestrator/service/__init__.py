@@ -1,0 +1,1 @@
+"""Runs the controller's logic against real switches, drivers, stores and clocks."""

@@ -1,0 +1,1 @@
+"""Placements as flow rules, in plain data."""

@@ -1,0 +1,57 @@
+"""OpenFlow 1.3 rules and meters as plain data. Every value is an integer, addresses too."""
+
+from typing import NamedTuple
+
+OWNER = 0x5FC0 << 48
+OWNER_MASK = 0xFFFF << 48
+"""The top of a cookie names its app. Rules with another owner are never read or deleted."""
+
+IN_PORT = 0xFFFFFFF8
+CONTROLLER = 0xFFFFFFFD
+VLAN_PRESENT = 0x1000
+
+Fields = tuple[tuple[str, int | tuple[int, int]], ...]
+"""OXM fields as Ryu names them, sorted by name: each a value, or a value and a partial mask."""
+
+
+class Action(NamedTuple):
+    """`output` to a port, `push_vlan`, `pop_vlan`, or the name of an OXM field to set.
+
+    A rule read from a switch has the action `foreign` in place of anything that this module
+    cannot express, a timeout included, so it equals no rule of ours.
+    """
+
+    kind: str
+    value: int = 0
+
+
+class Rule(NamedTuple):
+    """A flow entry: meter, then apply the actions, then go to a table. No instruction drops."""
+
+    table: int
+    priority: int
+    match: Fields
+    actions: tuple[Action, ...] = ()
+    goto: int | None = None
+    meter: int | None = None
+    cookie: int = OWNER
+
+    @property
+    def key(self) -> "RuleKey":
+        return self.table, self.priority, self.match
+
+
+RuleKey = tuple[int, int, Fields]
+"""What makes a rule unique in a switch. Adding a rule replaces the one with its key."""
+
+
+class Meter(NamedTuple):
+    """A meter with one band, which drops."""
+
+    id: int
+    kbit_per_second: int
+    burst_kbit: int
+
+
+def fields(**values: int | tuple[int, int]) -> Fields:
+    return tuple(sorted(values.items()))

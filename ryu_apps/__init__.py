@@ -1,0 +1,1 @@
+"""The Ryu app: OpenFlow in and out, and no decisions."""
