@@ -147,7 +147,8 @@ def _opening_faults(opened: Counter[tuple[str, str]], ledger: Ledger) -> Iterato
 
 def plan_faults(plan: Plan, network: Network, chains: Iterable[Chain]) -> list[str]:
     """Return every way in which a plan breaks a rule or misstates its cost."""
-    mentions = Counter(entry.chain.id for entry in (*plan.placements, *plan.rejected))
+    mentions = Counter(placement.chain.id for placement in plan.placements)
+    mentions.update(rejection.chain.id for rejection in plan.rejected)
     wanted = dict.fromkeys(chain.id for chain in chains)
     faults = [f"{c}: placed or rejected {mentions[c]} times" for c in wanted if mentions[c] != 1]
     faults += [f"{c}: not in the scenario" for c in mentions if c not in wanted]

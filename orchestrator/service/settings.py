@@ -18,6 +18,9 @@ class Settings(BaseModel):
     store: str | None = None
     """A SQLite file, or `etcd://HOST:PORT,HOST:PORT/NAME`."""
 
+    default_driver: str | None = None
+    """The driver of functions that name none."""
+
     api_host: str = "127.0.0.1"
     api_port: int = Field(8470, ge=0, le=65535)
     api_cert: Path | None = None
