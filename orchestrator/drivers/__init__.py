@@ -1,0 +1,1 @@
+"""Drivers supply the instances of functions: they start, check and stop them."""
