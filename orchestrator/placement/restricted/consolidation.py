@@ -1,0 +1,223 @@
+"""Closes instances by moving their steps to others that run. The ILP starts from the result.
+
+The instance that saves the most for each chain moved goes first. A step with nowhere to go may
+push a chain out of a full instance, and that chain another.
+"""
+
+import heapq
+import math
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+
+from orchestrator.model.ledger import TOLERANCE, Ledger
+from orchestrator.model.plan import Placement
+from orchestrator.placement.budget import Budget
+from orchestrator.placement.restricted.routes import (
+    Choice,
+    Option,
+    Route,
+    Slot,
+    cheapest,
+    entry_steps,
+    place,
+)
+from orchestrator.placement.restricted.slots import Site, is_open, running_slots
+
+PUSHES = 2
+"""How many chains in a row may be pushed aside for one step."""
+TRIES = 40
+"""How many searches one step may spend on pushing."""
+
+
+def consolidate(
+    ledger: Ledger,
+    placements: Mapping[str, Placement],
+    homes: Mapping[str, Placement],
+    budget: Budget,
+    max_moves: int | None = None,
+) -> list[Placement]:
+    """Return new placements for some of the given ones, which are in the ledger.
+
+    No more than `max_moves` chains end up away from their homes.
+    """
+    packing = _Packing(ledger, placements, homes, math.inf if max_moves is None else max_moves)
+    for pushes in range(PUSHES + 1):
+        packing.close_instances(pushes, budget)
+    return list(packing.changes())
+
+
+class _Packing:
+    """Tracks only the room on each instance, which is far quicker to undo than a ledger."""
+
+    def __init__(
+        self,
+        ledger: Ledger,
+        placements: Mapping[str, Placement],
+        homes: Mapping[str, Placement],
+        max_moves: float,
+    ) -> None:
+        self.ledger, self.placements, self.homes = ledger, placements, homes
+        self.max_moves = max_moves
+        sites = dict.fromkeys((i.node, i.function) for i in ledger.instances.values())
+        self.sites: dict[Site, list[Slot]] = {
+            site: list(running_slots(ledger, *site)) for site in sites if is_open(ledger, *site)
+        }
+        self.slots = {slot.instance: slot for each in self.sites.values() for slot in each}
+        self.spare: dict[str, float] = defaultdict(float)
+        """By function: the room on all its instances together."""
+        for slot in self.slots.values():
+            self.spare[slot.function.name] += slot.room
+        self.users: dict[Slot, list[str]] = defaultdict(list)
+        for chain, placement in placements.items():
+            for step in placement.steps:
+                if step.instance in self.slots:
+                    self.users[self.slots[step.instance]].append(chain)
+        self.moved = {chain for chain, home in homes.items() if placements[chain] is not home}
+        self.choices: dict[str, Choice] = {}
+        self.undo: list[tuple[str, Choice, bool]] = []
+        self.tries = 0
+
+    def changes(self) -> Iterator[Placement]:
+        for chain, choice in self.choices.items():
+            old = self.placements[chain]
+            if (new := place(Route.of(old), choice, old)) is not old:
+                yield new
+
+    def close_instances(self, pushes: int, budget: Budget) -> None:
+        queue = [(self._effort(slot), i, slot) for i, slot in enumerate(self._closable())]
+        heapq.heapify(queue)
+        while queue and not budget.is_spent():
+            effort, i, slot = heapq.heappop(queue)
+            if (now := self._effort(slot)) > effort:
+                heapq.heappush(queue, (now, i, slot))
+            elif self.spare[slot.function.name] + TOLERANCE >= slot.function.rate:
+                self._close(slot, pushes)
+
+    def _closable(self) -> Iterator[Slot]:
+        for slot, users in self.users.items():
+            held = slot.function.rate - slot.room - sum(map(self._load, users))
+            if users and slot.function.cost > 0 and held < TOLERANCE:
+                yield slot
+
+    def _effort(self, slot: Slot) -> float:
+        """A chain that moves anyway is nearly free, but still takes up room elsewhere."""
+        moves = sum(0.5 if chain in self.moved else 1 for chain in self.users[slot])
+        return moves / slot.function.cost
+
+    def _load(self, chain: str) -> float:
+        return self.placements[chain].chain.load
+
+    def _close(self, slot: Slot, pushes: int) -> None:
+        if len(self.moved.union(self.users[slot]).intersection(self.homes)) > self.max_moves:
+            return
+        site = self.sites[slot.node, slot.function.name]
+        site.remove(slot)
+        self.undo.clear()
+        for chain in sorted(dict.fromkeys(self.users[slot]), key=self._load, reverse=True):
+            self.tries = 0
+            if not self._move(chain, (slot,), pushes) or len(self.moved) > self.max_moves:
+                self._roll_back(0)
+                site.append(slot)
+                return
+        self.spare[slot.function.name] -= slot.function.rate
+
+    def _move(self, chain: str, off: tuple[Slot, ...], pushes: int) -> bool:
+        """Take a chain off the last slot of `off`, and put it on none of the others."""
+        if self._refit(chain, off):
+            return True
+        if not pushes:
+            return False
+        path, function = self.placements[chain].path, off[-1].function.name
+        nearby = [slot for node in dict.fromkeys(path) for slot in self._at(node, function)]
+        for full in sorted(nearby, key=lambda slot: -slot.room):
+            if self.tries < TRIES and full not in off and self._push_into(chain, full, off, pushes):
+                return True
+        return False
+
+    def _push_into(self, chain: str, full: Slot, off: tuple[Slot, ...], pushes: int) -> bool:
+        mark, load = len(self.undo), self._load(chain)
+        full.room += load
+        fits = self._search(chain, off) is not None
+        full.room -= load
+        if not fits:
+            return False
+        others = dict.fromkeys(other for other in self.users[full] if other != chain)
+        # The smallest chain that makes enough room is the likeliest to fit elsewhere.
+        for other in sorted(
+            others, key=lambda c: (full.room + self._load(c) < load, self._load(c))
+        ):
+            if self.tries >= TRIES:
+                break
+            if other in self.users[full] and self._move(other, (*off, full), pushes - 1):
+                if self._refit(chain, off):
+                    return True
+        self._roll_back(mark)
+        return False
+
+    def _at(self, node: str, function: str) -> list[Slot]:
+        return self.sites.get((node, function), [])
+
+    def _refit(self, chain: str, off: tuple[Slot, ...]) -> bool:
+        choice = self._search(chain, off)
+        if choice is not None:
+            self.undo.append((chain, self._choice(chain), chain in self.moved))
+            self._take(chain, choice, chain in self.homes)
+        return choice is not None
+
+    def _search(self, chain: str, off: tuple[Slot, ...]) -> Choice | None:
+        """Find the choice that changes the fewest steps."""
+        self.tries += 1
+        placement, choice, load = self.placements[chain], self._choice(chain), self._load(chain)
+        for option in choice:
+            option.slot.room += load
+        options = [self._options(placement, option.slot, off) for option in choice]
+        found = cheapest(placement.chain, options, self.ledger)
+        for option in choice:
+            option.slot.room -= load
+        return found
+
+    def _options(self, placement: Placement, now: Slot, off: tuple[Slot, ...]) -> list[Option]:
+        options, load = [], placement.chain.load - TOLERANCE
+        for hop, node in enumerate(placement.path):
+            if node == now.node and now is not off[-1]:
+                options.append(Option(hop, now))
+            elif now.instance in self.slots:
+                there = self._at(node, now.function.name)
+                # An instance left empty has closed. Of the rest, the fullest is likeliest to stay.
+                fitting = [
+                    slot
+                    for slot in there
+                    if load <= slot.room < slot.function.rate - TOLERANCE and slot not in off
+                ]
+                if fitting:
+                    best = min(fitting, key=lambda slot: slot.room)
+                    options.append(Option(hop, best, 1 + best.room / best.function.rate))
+        return options
+
+    def _choice(self, chain: str) -> Choice:
+        if chain not in self.choices:
+            placement, functions = self.placements[chain], self.ledger.network.functions
+            self.choices[chain] = tuple(
+                Option(
+                    hop,
+                    self.slots.get(instance)
+                    or Slot(placement.path[hop], functions[function], instance=instance),
+                )
+                for function, hop, instance in entry_steps(placement)
+            )
+        return self.choices[chain]
+
+    def _take(self, chain: str, choice: Choice, moved: bool) -> None:
+        load = self._load(chain)
+        for old, new in zip(self.choices[chain], choice, strict=True):
+            if old.slot is not new.slot:
+                old.slot.room += load
+                new.slot.room -= load
+                self.users[old.slot].remove(chain)
+                self.users[new.slot].append(chain)
+        self.choices[chain] = choice
+        (self.moved.add if moved else self.moved.discard)(chain)
+
+    def _roll_back(self, mark: int) -> None:
+        while len(self.undo) > mark:
+            self._take(*self.undo.pop())

@@ -1,0 +1,207 @@
+"""Fixed routes, and the cheapest way to lay one chain's steps along one.
+
+An *entry* is a position in `Chain.functions`. A *slot* is something that a step can be put on.
+"""
+
+import math
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import combinations
+from typing import NamedTuple
+
+from orchestrator.model.chain import Chain
+from orchestrator.model.ledger import TOLERANCE, Ledger, instances_for
+from orchestrator.model.network import Function, Network
+from orchestrator.model.plan import Placement, Step
+
+WORK_LIMIT = 400
+"""Partial choices that `cheapest` tries. What it misses is left to the ILP."""
+
+
+class Route(NamedTuple):
+    """A chain's way through the network, without its steps."""
+
+    chain: Chain
+    path: tuple[str, ...]
+    links: tuple[str, ...]
+
+    @classmethod
+    def of(cls, placement: Placement) -> "Route":
+        return cls(placement.chain, placement.path, placement.links)
+
+    def bare(self) -> Placement:
+        """Return a placement with no steps, which costs what the route alone costs."""
+        return Placement(*self, ())
+
+    def arcs(self, network: Network) -> Counter[int]:
+        """Count how often each arc carries the chain's bandwidth."""
+        forward = [network.arc(*leg) for leg in zip(self.links, self.path, strict=False)]
+        return Counter(forward + [arc ^ 1 for arc in forward if self.chain.symmetric])
+
+    def is_open(self, ledger: Ledger) -> bool:
+        """Tell whether none of the route's nodes and links is barred."""
+        used = {("node", node, "") for node in self.path}
+        return ledger.barred.isdisjoint(used | {("link", link, "") for link in self.links})
+
+
+@dataclass(eq=False, slots=True)
+class Slot:
+    """One instance, running or not; under the paper's rules, one pool of them."""
+
+    node: str
+    function: Function
+    room: float = 0.0
+    """The Mbit/s free on what is already paid for."""
+    most: int = 0
+    """How many instances it may open."""
+    instance: str | None = None
+    """None for a pool, and for an instance that has never run."""
+
+    def needs(self, load: float) -> int:
+        """Return how many instances it must open to take a load."""
+        if load <= self.room + TOLERANCE:
+            return 0
+        return instances_for(load - self.room, self.function.rate)
+
+
+class Option(NamedTuple):
+    """One place for one entry. `price` is paid on top of the instances that it opens."""
+
+    hop: int
+    slot: Slot
+    price: float = 0.0
+
+
+Choice = tuple[Option, ...]
+"""An option for each entry."""
+
+
+def entry_steps(placement: Placement) -> list[Step]:
+    """Return the steps by entry. Copies of one function are met in the order listed."""
+    steps = list(placement.steps)
+    names = [step.function for step in steps]
+    ordered = []
+    for function in placement.chain.functions:
+        at = names.index(function)
+        del names[at]
+        ordered.append(steps.pop(at))
+    return ordered
+
+
+def entry_order(chain: Chain) -> list[int]:
+    """Return the entries, each after all that must precede it."""
+    return sorted(range(len(chain.functions)), key=lambda i: chain.predecessors[i].bit_count())
+
+
+def entries_apart(chain: Chain, network: Network) -> Iterator[tuple[int, int]]:
+    """Yield the pairs of entries that may not share a node."""
+    apart = {*network.anti_affinity, *chain.anti_affinity}
+    if apart:
+        for (i, one), (j, other) in combinations(enumerate(chain.functions), 2):
+            if (one, other) in apart or (other, one) in apart:
+                yield i, j
+
+
+def place(route: Route, choice: Choice, home: Placement | None = None) -> Placement:
+    """Turn a choice into a placement: `home` itself, if every step stays on its instance."""
+    if home is not None and all(
+        (home.path[step.hop], step.instance) == (slot.node, slot.instance)
+        for step, (_, slot, _) in zip(entry_steps(home), choice, strict=True)
+    ):
+        return home
+    chain = route.chain
+    entries = sorted(entry_order(chain), key=lambda i: choice[i].hop)
+    steps = (Step(chain.functions[i], choice[i].hop, choice[i].slot.instance) for i in entries)
+    return Placement(*route, tuple(steps))
+
+
+def cheapest(chain: Chain, options: Sequence[Sequence[Option]], ledger: Ledger) -> Choice | None:
+    """Pick an option for each entry by branch and bound. The ledger gives cores and supply."""
+    return _Search(chain, options, ledger).run() if all(options) else None
+
+
+class _Search:
+    def __init__(self, chain: Chain, options: Sequence[Sequence[Option]], ledger: Ledger) -> None:
+        self.load, self.ledger = chain.load, ledger
+        self.order = entry_order(chain)
+        entries = range(len(options))
+        self.before = [[i for i in entries if mask >> i & 1] for mask in chain.predecessors]
+        self.apart: list[list[int]] = [[] for _ in entries]
+        for i, j in entries_apart(chain, ledger.network):
+            self.apart[i].append(j)
+            self.apart[j].append(i)
+        self.options = self._narrowed(options)
+        self.chosen: dict[int, Option] = {}
+        self.best: Choice | None = None
+        self.best_price = math.inf
+        self.work = 0
+
+    def _narrowed(self, options: Sequence[Sequence[Option]]) -> list[list[Option]]:
+        """Drop the options that leave no hop for a later entry. The cheapest come first."""
+        latest = [math.inf] * len(options)
+        narrowed: list[list[Option]] = [[] for _ in options]
+        for entry in reversed(self.order):
+            kept = [option for option in options[entry] if option.hop <= latest[entry]]
+            narrowed[entry] = sorted(kept, key=self._least_price)
+            last = max((option.hop for option in kept), default=-1)
+            for earlier in self.before[entry]:
+                latest[earlier] = min(latest[earlier], last)
+        return narrowed
+
+    def _least_price(self, option: Option) -> float:
+        return option.price + option.slot.needs(self.load) * option.slot.function.cost
+
+    def run(self) -> Choice | None:
+        if all(self.options):
+            self._extend(0, sum(min(option.price for option in each) for each in self.options))
+        return self.best
+
+    def _extend(self, depth: int, bound: float) -> None:
+        """`bound` is the price so far, plus the lowest price of each entry still to choose."""
+        if depth == len(self.order):
+            self.best, self.best_price = tuple(self.chosen[i] for i in range(depth)), bound
+            return
+        self.work += 1
+        entry, chosen = self.order[depth], self.chosen
+        earliest = max((chosen[i].hop for i in self.before[entry]), default=0)
+        taken = {chosen[i].slot.node for i in self.apart[entry] if i in chosen}
+        bound -= min(option.price for option in self.options[entry])
+        for option in self.options[entry]:
+            if self.work > WORK_LIMIT:
+                return
+            price = bound + option.price
+            if option.hop < earliest or price >= self.best_price or option.slot.node in taken:
+                continue
+            price += self._opening_cost(option.slot)
+            if price < self.best_price:
+                chosen[entry] = option
+                self._extend(depth + 1, price)
+                del chosen[entry]
+
+    def _opening_cost(self, slot: Slot) -> float:
+        """Return what one more step on a slot costs in instances: infinite if they cannot run."""
+        slots = [option.slot for option in self.chosen.values()]
+        load = self.load * slots.count(slot)
+        needed = slot.needs(load + self.load)
+        if needed > slot.most:
+            return math.inf
+        more = needed - slot.needs(load)
+        if not more:
+            return 0.0
+        return more * slot.function.cost if self._has_space([*slots, slot], slot) else math.inf
+
+    def _has_space(self, slots: list[Slot], slot: Slot) -> bool:
+        beside = Counter(each for each in slots if each.node == slot.node)
+        opened = [(each.function, each.needs(n * self.load)) for each, n in beside.items()]
+        cores, supply = space(self.ledger, slot.node, slot.function.name)
+        return (
+            sum(function.cores * count for function, count in opened) <= cores
+            and sum(count for function, count in opened if function is slot.function) <= supply
+        )
+
+
+def space(ledger: Ledger, node: str, function: str) -> tuple[int, int]:
+    """Return the cores left on a node, and how many more of a function it can be supplied."""
+    row, column = ledger.network.node_index[node], ledger.network.function_index[function]
+    return max(0, int(ledger.cores_left[row])), max(0, int(ledger.supply_left[row, column]))

@@ -1,0 +1,146 @@
+import random
+
+import pytest
+
+from orchestrator.model.ledger import Ledger, Resource
+from orchestrator.model.network import Function
+from orchestrator.model.verifier import placement_faults
+from orchestrator.placement.budget import Budget
+from orchestrator.placement.restricted import Route, deployment, redeploy
+from orchestrator.placement.restricted.consolidation import consolidate
+from tests.support.small_routes import (
+    least_cost,
+    line,
+    random_case,
+    route,
+    running,
+    scattered,
+    subsets,
+)
+
+
+def deployed(ledger, placements):
+    """Return a copy of the ledger with these placements, each passed by the verifier."""
+    after = ledger.copy()
+    for placement in placements:
+        for old in after.placements_of(placement.chain.id):
+            after.remove(old)
+    for placement in placements:
+        assert placement_faults(placement, after) == []
+        after.add(placement)
+    return after
+
+
+def routes_of(ledger):
+    return [Route.of(placement) for placement in ledger.placements]
+
+
+def moves(ledger, placements):
+    return [p.chain.id for p in placements if p not in ledger.placements_of(p.chain.id)]
+
+
+@pytest.mark.parametrize("rules", ["practical", "paper"])
+def test_equals_brute_force(rules):
+    rejections = 0
+    for seed in range(120):
+        ledger, routes = random_case(seed, rules)
+        result = redeploy(ledger, routes, Budget())
+        best = min(
+            (-sum(each.chain.bandwidth for each in part), cost)
+            for part in subsets(routes)
+            if (cost := least_cost(ledger, part)) < float("inf")
+        )
+        carried = sum(placement.chain.bandwidth for placement in result.placements)
+        assert (-carried, deployed(ledger, result.placements).cost().total) == best, seed
+        assert result.status == "optimal"
+        assert len(result.placements) + len(result.rejected) == len(routes)
+        assert ledger.placements == []
+        rejections += bool(result.rejected)
+    assert 10 < rejections < 110
+
+
+@pytest.mark.parametrize("max_moves", [None, 1])
+def test_from_a_deployment_the_cost_and_then_the_moves_equal_brute_force(max_moves):
+    savings = 0
+    for seed in range(80):
+        ledger = scattered(seed)
+        outcomes = []
+        for part in subsets(ledger.placements):
+            if max_moves is None or len(part) <= max_moves:
+                rest = ledger.copy()
+                for placement in part:
+                    rest.remove(placement)
+                outcomes.append((least_cost(rest, [Route.of(p) for p in part]), len(part)))
+        result = redeploy(ledger, routes_of(ledger), Budget(), max_moves=max_moves)
+        cost = deployed(ledger, result.placements).cost().total
+        assert (cost, len(moves(ledger, result.placements))) == min(outcomes), seed
+        savings += cost < ledger.cost().total
+    assert savings > 10
+
+
+@pytest.mark.parametrize(("rules", "instances"), [("paper", 2), ("practical", 3)])
+def test_only_the_papers_rules_pool_instances(rules, instances):
+    ledger = Ledger(line([0, 5]), rules)
+    result = redeploy(ledger, [route(name, "ab", 6, "f") for name in "xyz"], Budget())
+    assert len(deployed(ledger, result.placements).instances) == instances
+
+
+def test_the_route_of_figure_3_is_too_short_and_is_rejected():
+    functions = [Function(name, 10, 1) for name in "wxyz"]
+    apart = [(one, other) for one in "wxyz" for other in "wxyz" if one < other]
+    ledger = Ledger(line([9] * 5, functions, apart), "paper")
+    short, long = route("short", "abcd", 1, "wxyz"), route("long", "abcde", 1, "wxyz")
+    result = redeploy(ledger, [short, long], Budget())
+    assert result.rejected == (short.chain,)
+    assert [step.hop for step in result.placements[0].steps] == [1, 2, 3, 4]
+
+
+def test_tiny_demands_are_told_apart():
+    ledger = Ledger(line([1, 0]))
+    routes = [route("x", "ab", 0.001, "f"), route("y", "ab", 0.001, "f")]
+    result = redeploy(ledger, [*routes, route("z", "ab", 0.0015, "g")], Budget())
+    assert [chain.id for chain in result.rejected] == ["z"]
+
+
+def test_a_route_that_is_barred_or_too_slow_is_rejected():
+    ledger = Ledger(line([1, 1, 1]))
+    ledger.bar(Resource("link", "bc"))
+    routes = [route("x", "abc", 1, "f"), route("y", "ab", 1, "f", max_latency=0.5)]
+    assert len(redeploy(ledger, routes, Budget()).rejected) == 2
+
+
+def test_a_barred_instance_takes_nobody_and_keeps_its_chain():
+    x, y = route("x", "ab", 1, "f"), route("y", "ab", 1, "f")
+    ledger = running(line([1, 1]), (x, {"f-1": 0}), (y, {"f-2": 1}))
+    ledger.bar(Resource("instance", "f-1"))
+    assert moves(ledger, redeploy(ledger, [x, y], Budget()).placements) == []
+
+
+def test_a_spent_budget_returns_the_start():
+    ledger = scattered(3)
+    result = redeploy(ledger, routes_of(ledger), Budget(seconds=0))
+    assert result == (tuple(ledger.placements), (), "time_limit")
+
+
+def test_consolidation_pushes_a_chain_aside_to_close_an_instance():
+    ledger = running(
+        line([1, 1, 1]),
+        (route("x", "ab", 4, "f"), {"f-1": 0}),
+        (route("y", "bc", 4, "f"), {"f-2": 0}),
+        (route("b", "b", 5, "f"), {"f-2": 0}),
+        (route("c", "c", 5, "f"), {"f-3": 0}),
+    )
+    homes = {placement.chain.id: placement for placement in ledger.placements}
+    changes = consolidate(ledger, homes, homes, Budget())
+    assert {p.chain.id: p.steps[0].instance for p in changes} == {"x": "f-2", "y": "f-3"}
+
+
+def test_solving_in_parts_finds_what_consolidation_cannot(monkeypatch):
+    monkeypatch.setattr(deployment, "MAX_OPTIONS", 0)
+    draw = random.Random(0)
+    chains = [(route(f"x{i}", "ab", draw.uniform(0.1, 0.3), "f"), {"f-1": 0}) for i in range(15)]
+    chains += [(route(f"y{i}", "cb", draw.uniform(0.1, 0.3), "f"), {"f-2": 0}) for i in range(15)]
+    ledger = running(line([1, 1, 1]), *chains)
+    result = redeploy(ledger, routes_of(ledger), Budget())
+    assert [i.node for i in deployed(ledger, result.placements).instances.values()] == ["b"]
+    assert result.status == "done"
