@@ -1,0 +1,43 @@
+"""Building a lab's data plane."""
+
+import json
+import sys
+from importlib.util import find_spec
+from pathlib import Path
+
+from mininet_scenarios import functions, instances, ovs, system
+from mininet_scenarios.folder import Folder
+from orchestrator.model.network import Network
+from orchestrator.model.plan import Instance
+
+_SYSTEM_PYTHON = "/usr/bin/python3"
+
+
+def build(folder: Folder, network: Network) -> None:
+    """Start the switches, links, hosts and stand-ins for appliances."""
+    for part in "daemons", "instances":
+        (folder.run / part).mkdir(parents=True)
+    system.run("ip", "netns", "add", folder.fabric)
+    # The kernel sees every frame on the switches' ports too, and must keep out of it.
+    silence = "net.ipv6.conf.default.disable_ipv6=1", "net.ipv4.ip_forward=0"
+    system.run(*system.inside(folder.fabric), "sysctl", "--ignore", "--write", *silence)
+    system.ip(folder.fabric, ["link set lo up"])
+    ovs.start(folder)
+    order = {
+        **folder.setup["wiring"],
+        "namespace_prefix": folder.namespace(""),
+        "controller_ports": [ports["openflow"] for ports in folder.setup["controllers"]],
+        "datapath": "kernel" if ovs.has_kernel_datapath(folder) else "user",
+    }
+    python = sys.executable if find_spec("mininet") else _SYSTEM_PYTHON
+    system.run(
+        *system.inside(folder.fabric),
+        *(python, "-I", Path(__file__).with_name("topology.py")),
+        input=json.dumps(order),
+        timeout=120 + 2 * (len(network.nodes) + len(network.links)),
+        variables=ovs.variables(folder),
+    )
+    for appliance in folder.setup["wiring"]["appliances"]:
+        node, function, ports = appliance["node"], appliance["function"], appliance["ports"]
+        stand_in = Instance(f"{function}@{node}:{ports[0]['number']}", node, function)
+        instances.start(folder, stand_in, functions.recipe(network.functions[function]), ports)

@@ -1,0 +1,128 @@
+"""Where one lab keeps what it knows, so that any later command can find all of it."""
+
+import contextlib
+import hashlib
+import json
+import os
+from collections.abc import Iterator
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypedDict
+
+from mininet_scenarios import system
+from mininet_scenarios.processes import Daemon
+from orchestrator.model.errors import BadInputError
+
+if TYPE_CHECKING:
+    from mininet_scenarios.wiring import Host, Switch, Wiring
+
+RUN = Path("/run/sfc-lab")
+
+
+class ControllerPorts(TypedDict):
+    api: int
+    openflow: int
+
+
+class Setup(TypedDict):
+    """What `up` decided. It never changes afterwards."""
+
+    id: str
+    made_directory: bool
+    scenario: str
+    runtime: str
+    settings: dict[str, str]
+    controllers: list[ControllerPorts]
+    etcd: list[int] | None
+    """Its client port and its peer port."""
+    prometheus: int | None
+    wiring: "Wiring"
+
+
+class Folder:
+    """A lab's files, daemons and namespaces.
+
+    What lives only until a reboot is under /run, where paths are also short enough for sockets.
+    """
+
+    def __init__(self, directory: Path) -> None:
+        self.directory = directory.resolve()
+        self.summary = self.directory / "lab.json"
+        self.files = self.directory / "lab.d"
+        self.setup_file = self.files / "setup.json"
+        self.logs = self.files / "logs"
+        self.state = self.files / "state"
+
+    @cached_property
+    def id(self) -> str:
+        """Follows from the path at first, so `down` works even if the directory was deleted."""
+        with contextlib.suppress(BadInputError):
+            return self.setup["id"]
+        return hashlib.sha256(os.fsencode(self.directory)).hexdigest()[:8]
+
+    @cached_property
+    def setup(self) -> Setup:
+        try:
+            return json.loads(self.setup_file.read_bytes())
+        except (OSError, ValueError):
+            raise BadInputError(
+                f"there is no lab in {self.directory}; `sfc lab up` starts one"
+            ) from None
+
+    @property
+    def run(self) -> Path:
+        return RUN / self.id
+
+    def namespace(self, name: str) -> str:
+        return f"sfc-{self.id}-{name}"
+
+    def namespaces(self) -> list[str]:
+        return [path.name for path in system.NAMESPACES.glob(self.namespace("*"))]
+
+    @property
+    def fabric(self) -> str:
+        """The namespace of the switches and their links."""
+        return self.namespace("switches")
+
+    def daemon(self, name: str) -> Daemon:
+        return Daemon(self.run / "daemons" / name, self.logs / f"{name}.log")
+
+    def daemons(self) -> list[Daemon]:
+        return [self.daemon(path.name) for path in self.run.glob("daemons/*")]
+
+    def switch(self, node: str) -> "Switch":
+        switches = self.setup["wiring"]["switches"]
+        if node not in switches:
+            raise BadInputError(f"unknown node {node!r}")
+        return switches[node]
+
+    def host(self, node: str, number: int = 1) -> "Host":
+        """Return one of a node's hosts, counting from 1."""
+        self.switch(node)
+        hosts = [host for host in self.setup["wiring"]["hosts"] if host["node"] == node]
+        if not 1 <= number <= len(hosts):
+            raise BadInputError(f"{node!r} has no host {number}; it has {len(hosts)}")
+        return hosts[number - 1]
+
+    @contextlib.contextmanager
+    def locked(self) -> Iterator[None]:
+        """Keep other commands from changing this lab meanwhile."""
+        import fcntl  # Not on Windows, where this module must still load to say so.
+
+        if not self.directory.is_dir():
+            yield
+            return
+        descriptor = os.open(self.directory, os.O_RDONLY)
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX)
+            yield
+        finally:
+            os.close(descriptor)
+
+
+def write_json(path: Path, document: Any) -> None:
+    """Replace a file in one step, readable only by its owner."""
+    draft = path.with_name(f".{path.name}.draft")
+    with open(draft, "w", opener=lambda name, flags: os.open(name, flags, 0o600)) as file:
+        json.dump(document, file, indent=2)
+    draft.replace(path)

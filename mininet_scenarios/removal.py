@@ -1,0 +1,32 @@
+"""Removing a lab: all that it made, and nothing else."""
+
+import contextlib
+import shutil
+
+from mininet_scenarios import processes, system
+from mininet_scenarios.folder import Folder
+from orchestrator.model.errors import BadInputError
+
+
+def remove(folder: Folder, *, keep_directory: bool = False) -> bool:
+    """Remove what is left of a lab, in whatever state, and tell whether there was anything."""
+    try:
+        made_directory, has_files = folder.setup["made_directory"], True
+    except BadInputError:
+        made_directory = has_files = False
+    if not (has_files or folder.run.exists()):
+        return False
+    system.require({"ip": "iproute2"})
+    daemons = folder.daemons()
+    # Controllers go first, or they would start instances to mend what we remove.
+    processes.stop([daemon for daemon in daemons if daemon.name.startswith("controller")])
+    processes.stop(daemons)
+    processes.remove_namespaces(folder.namespaces())
+    shutil.rmtree(folder.run, ignore_errors=True)
+    if has_files:
+        folder.summary.unlink(missing_ok=True)
+        shutil.rmtree(folder.files)
+    if made_directory and not keep_directory:
+        with contextlib.suppress(OSError):  # The user may have put files there since.
+            folder.directory.rmdir()
+    return True

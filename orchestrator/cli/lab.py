@@ -1,0 +1,214 @@
+"""`sfc lab`: run a scenario in Mininet, use its hosts, and break it on purpose."""
+
+import json
+import os
+import signal
+import sys
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from mininet_scenarios import faults, instances, ovs, system
+from mininet_scenarios.folder import Folder
+from mininet_scenarios.removal import remove
+from orchestrator.cli.common import JsonFlag, err, new_app, out, print_json
+from orchestrator.model.errors import BadInputError, FailedError
+
+app = new_app("Run a scenario in Mininet.")
+
+MAX_CONTROLLERS = 9
+
+
+class Runtime(StrEnum):
+    OS_KEN = "os-ken"
+    RYU = "ryu"
+
+
+class LinkState(StrEnum):
+    DOWN = "down"
+    UP = "up"
+
+
+class SwitchState(StrEnum):
+    DOWN = "down"
+    DISCONNECTED = "disconnected"
+    UP = "up"
+
+
+class InstanceFault(StrEnum):
+    SILENCE = "silence"
+    KILL = "kill"
+
+
+Directory = Annotated[Path, typer.Option("--dir", metavar="DIR", help="The lab's directory.")]
+RuntimeFlag = Annotated[Runtime, typer.Option(help="What the controller runs on.")]
+Timeout = Annotated[float, typer.Option(min=0, help="Seconds to wait for a ready controller.")]
+
+
+@app.command()
+def up(
+    scenario: Path,
+    directory: Directory,
+    runtime: RuntimeFlag = Runtime.OS_KEN,
+    controllers: Annotated[
+        int, typer.Option(min=1, max=MAX_CONTROLLERS, help="More than one also starts etcd.")
+    ] = 1,
+    prometheus: Annotated[
+        bool, typer.Option("--prometheus", help="Also start Prometheus, on loopback.")
+    ] = False,
+    settings: Annotated[
+        list[str] | None,
+        typer.Option("--set", metavar="NAME=VALUE", help="A setting of `sfc serve`. May repeat."),
+    ] = None,
+    timeout: Timeout = 900,
+    as_json: JsonFlag = False,
+) -> None:
+    """Start the network and the controller, and wait until each chain is active or rejected."""
+    from mininet_scenarios import lab
+
+    unwind_on_signals()
+    given = dict(map(_setting, settings or ()))
+    choices = lab.Choices(runtime.value, controllers, prometheus, given, timeout)
+    _show(lab.up(scenario, directory, choices, err.print), as_json)
+
+
+@app.command("exec", context_settings={"ignore_unknown_options": True})
+def exec_(
+    directory: Directory,
+    node: str,
+    command: list[str],
+    host: Annotated[int, typer.Option(help="Which of the node's hosts, if it has several.")] = 1,
+    instance: Annotated[
+        bool, typer.Option("--instance", help="NODE is an instance's id: run there instead.")
+    ] = False,
+) -> None:
+    """Run a command, given after --, on a node's host."""
+    folder = _running(directory)
+    if instance:
+        namespace = instances.namespace(folder, node)
+    else:
+        namespace = folder.namespace(folder.host(node, host)["name"])
+    # Python ignores SIGPIPE, and the command would inherit that.
+    signal.signal(signal.SIGPIPE, signal.SIG_DFL)
+    # `env` gives a missing command the shell's exit status, 127.
+    os.execvpe("ip", ["ip", "netns", "exec", namespace, "env", *command], system.environment())
+
+
+@app.command()
+def link(
+    directory: Directory,
+    a: str,
+    b: str,
+    state: LinkState,
+    id: Annotated[str | None, typer.Option(help="Which of several parallel links.")] = None,
+) -> None:
+    """Cut or restore a link. Of parallel links, `down` cuts one and `up` restores all."""
+    folder = _running(directory)
+    with folder.locked():
+        joining = faults.links_between(folder, a, b)
+        if id is not None and id not in joining:
+            raise BadInputError(f"the links between {a!r} and {b!r} are {joining}, not {id!r}")
+        chosen = joining if id is None else [id]
+        if state is LinkState.DOWN:
+            chosen = sorted(chosen, key=faults.cut_links(folder).__contains__)[:1]
+        faults.set_links(folder, chosen, up=state is LinkState.UP)
+        if len(joining) > 1:
+            cut = faults.cut_links(folder)
+            for name in joining:
+                out.print(f"{name!r} is {'down' if name in cut else 'up'}")
+
+
+@app.command()
+def switch(directory: Directory, node: str, state: SwitchState) -> None:
+    """Fail a node's switch, cut only its control channel, or restore it."""
+    folder = _running(directory)
+    with folder.locked():
+        faults.set_switch(folder, node, state.value)
+
+
+@app.command()
+def instance(directory: Directory, id: str, fault: InstanceFault) -> None:
+    """Make an instance drop everything while it seems to run, or kill it."""
+    cause = faults.silence_instance if fault is InstanceFault.SILENCE else faults.kill_instance
+    cause(_running(directory), id)
+
+
+@app.command()
+def counters(directory: Directory, as_json: JsonFlag = False) -> None:
+    """Show the packets that entered each instance, each way, and those that it dropped."""
+    from mininet_scenarios.tables import counters_table
+
+    counted = instances.counters(_running(directory))
+    if as_json:
+        print_json(
+            {
+                i.id: {"node": i.node, "function": i.function, **counts._asdict()}
+                for i, counts in counted.items()
+            }
+        )
+    else:
+        out.print(counters_table(counted))
+
+
+@app.command()
+def flows(directory: Directory, node: str) -> None:
+    """Show the rules on a node's switch, as Open vSwitch reports them."""
+    sys.stdout.write(ovs.ofctl(_running(directory), "dump-flows", node))
+
+
+@app.command("start-controller")
+def start_controller(
+    directory: Directory, timeout: Timeout = 900, as_json: JsonFlag = False
+) -> None:
+    """Start dead controllers again on their stored state, and wait until the lab is ready."""
+    from mininet_scenarios import lab
+
+    folder = _running(directory)
+    if not lab.start_controllers(folder, timeout, err.print):
+        err.print("No controller was dead.")
+    _show(folder, as_json)
+
+
+@app.command()
+def down(directory: Directory) -> None:
+    """Remove all that this lab made, and nothing else."""
+    system.require({})
+    with Folder(directory).locked():
+        if not remove(Folder(directory)):
+            err.print(f"There is no lab in {directory}.")
+
+
+def unwind_on_signals() -> None:
+    """Treat `kill` and a closed terminal like Ctrl-C, so that a half-made lab is removed."""
+    for name in "SIGTERM", "SIGHUP":
+        if hasattr(signal, name):
+            signal.signal(getattr(signal, name), lambda number, _: sys.exit(128 + number))
+
+
+def _running(directory: Path) -> Folder:
+    system.require()
+    folder = Folder(directory)
+    if folder.setup and not (system.NAMESPACES / folder.fabric).exists():
+        raise FailedError(f"the lab in {directory} no longer runs; `sfc lab up` starts it afresh")
+    return folder
+
+
+def _setting(assignment: str) -> tuple[str, str]:
+    name, equals, value = assignment.partition("=")
+    if not equals:
+        raise BadInputError(f"--set takes NAME=VALUE, not {assignment!r}")
+    return name.replace("-", "_"), value
+
+
+def _show(folder: Folder, as_json: bool) -> None:
+    summary = json.loads(folder.summary.read_bytes())
+    if as_json:
+        print_json({key: value for key, value in summary.items() if key != "token"})
+        return
+    out.print(f"The lab is up. {folder.summary} has its token and its hosts' addresses.")
+    for controller in summary["controllers"]:
+        out.print(f"API and web page: {controller['api']}")
+    if summary["prometheus"]:
+        out.print(f"Prometheus: {summary['prometheus']}")

@@ -1,0 +1,11 @@
+import os
+
+import pytest
+
+from mininet_scenarios import system
+
+
+def pytest_runtest_setup(item):
+    """Skip Mininet tests on a machine that cannot run them, except in CI."""
+    if item.get_closest_marker("lab") and (lack := system.missing()):
+        (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(lack)
