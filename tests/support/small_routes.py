@@ -2,7 +2,7 @@
 
 import math
 import random
-from itertools import combinations, pairwise, permutations, product
+from itertools import combinations, islice, pairwise, permutations, product
 
 from orchestrator.model.chain import Chain
 from orchestrator.model.ledger import Ledger, Resource
@@ -85,7 +85,7 @@ def placements_on(each, ledger):
                 [None]
                 if ledger.rules == "paper"
                 else [i.id for i in ledger.instances_at(path[hop], name)]
-                + [f"{name}/{chain.id}/{k}" for k in range(position + 1)]
+                + list(islice(ledger.new_ids(name), position + 1))
                 for position, (name, hop) in enumerate(zip(names, hops, strict=True))
             ]
             for instances in product(*ids):

@@ -148,9 +148,9 @@ class _Packing:
         ):
             if self.tries >= TRIES:
                 break
-            if other in self.users[full] and self._move(other, (*off, full), pushes - 1):
-                if self._refit(chain, off):
-                    return True
+            pushed = other in self.users[full] and self._move(other, (*off, full), pushes - 1)
+            if pushed and self._refit(chain, off):
+                return True
         self._roll_back(mark)
         return False
 

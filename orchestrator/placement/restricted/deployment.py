@@ -20,7 +20,8 @@ from orchestrator.placement.restricted.routes import Route, cheapest, place
 from orchestrator.placement.restricted.slots import Slots
 from orchestrator.placement.solver import Solver
 
-PART_SECONDS = 0.5
+PART_SECONDS, PART_SHARE = 0.5, 0.05
+"""One part may take these seconds, or this share of the time left if that is more."""
 OPTIONS_PER_SECOND = 1500
 """The whole model is tried if it has at most this many hops times steps for each second left."""
 MAX_OPTIONS = 100_000
@@ -125,9 +126,9 @@ class _State:
         """Solve a part around each rejected chain and each instance. Tell whether any helped."""
         before = self._score()
         for part in parts(self.ledger, self.routes, self.placed):
-            if budget.is_spent():
+            if not (seconds := budget.remaining()):
                 return False
-            self.solve(part, budget.share(min(1.0, PART_SECONDS / budget.remaining())))
+            self.solve(part, budget.share(min(1.0, max(PART_SHARE, PART_SECONDS / seconds))))
         return self._score() < before
 
     def solve(self, chains: list[str], budget: Budget) -> bool:

@@ -33,9 +33,10 @@ def parts(
         chains = rejected[first : first + batch]
         nodes = {node for chain in chains for node in routes[chain].path}
         yield _filled(chains, (users[each] for each in holders if each[0] in nodes))
+    reach = {each: {node for c in users[each] for node in routes[c].path} for each in holders}
     for seed in holders:
-        nodes = {node for chain in users[seed] for node in routes[chain].path}
-        nearby = (users[each] for each in holders if each[1] == seed[1] and each[0] in nodes)
+        alike = (each for each in holders if each[1] == seed[1])
+        nearby = (users[each] for each in alike if not reach[each].isdisjoint(reach[seed]))
         yield _filled(users[seed], nearby)
 
 

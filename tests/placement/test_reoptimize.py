@@ -1,0 +1,141 @@
+import pytest
+
+from orchestrator.model.ledger import Resource
+from orchestrator.model.network import Function
+from orchestrator.model.verifier import placement_faults
+from orchestrator.placement.budget import Budget
+from orchestrator.placement.reoptimize import propose, rescue
+from orchestrator.placement.restricted import Route
+from tests.support.small_routes import least_cost, line, route, running, scattered
+
+
+def everyone(ledger):
+    return [placement.chain.id for placement in ledger.placements]
+
+
+def carried_out(ledger, movable=None, **options):
+    """Get a proposal, and make its moves as the controller would. Return it and the result."""
+    movable = everyone(ledger) if movable is None else movable
+    before = ledger.plan(""), set(ledger.barred)
+    proposal = propose(ledger, movable, Budget(), **options)
+    assert (ledger.plan(""), ledger.barred) == before
+    after, seen = ledger.copy(), set(ledger.instances)
+    for new in proposal.moves:
+        (old,) = after.placements_of(new.chain.id)
+        assert new != old and old in ledger.placements and new.chain.id in movable
+        assert options.get("reroute") or Route.of(new) == Route.of(old)
+        assert placement_faults(new, after) == []
+        opened = {step.instance for step in new.steps} - after.instances.keys()
+        assert not opened & seen
+        seen |= opened
+        after.add(new)
+        after.remove(old)
+    assert proposal.cost_before == ledger.cost().total
+    assert proposal.cost_after == pytest.approx(after.cost().total)
+    assert (proposal.cost_after < proposal.cost_before) == bool(proposal.moves)
+    return proposal, after
+
+
+def moved(proposal):
+    return [placement.chain.id for placement in proposal.moves]
+
+
+@pytest.fixture
+def half_empty():
+    """Two chains on one instance of f and one on another, all with room on either."""
+    return running(
+        line([1, 1]),
+        (route("x", "ab", 2, "f"), {"f-1": 0}),
+        (route("y", "ab", 2, "f"), {"f-1": 0}),
+        (route("z", "ab", 5, "f"), {"f-2": 1}),
+    )
+
+
+def test_among_equal_plans_the_fewest_chains_move(half_empty):
+    proposal, after = carried_out(half_empty)
+    assert (moved(proposal), list(after.instances)) == (["z"], ["f-1"])
+    assert carried_out(after)[0].moves == ()
+
+
+def test_only_movable_chains_move(half_empty):
+    assert sorted(moved(carried_out(half_empty, ["x", "y", "gone"])[0])) == ["x", "y"]
+    assert moved(carried_out(half_empty, ["x"])[0]) == []
+    assert moved(carried_out(half_empty, [])[0]) == []
+
+
+def test_a_saving_below_the_least_moves_nothing(half_empty):
+    assert moved(carried_out(half_empty, min_saving=100)[0]) == ["z"]
+    assert moved(carried_out(half_empty, min_saving=100.5)[0]) == []
+
+
+def test_a_spent_budget_moves_nothing(half_empty):
+    assert propose(half_empty, ["x", "y", "z"], Budget(seconds=0)).moves == ()
+
+
+@pytest.mark.parametrize(("cap", "saving"), [(0, 0), (1, 100), (2, 300), (3, 400)])
+def test_a_cap_keeps_the_moves_that_save_the_most(cap, saving):
+    ledger = running(
+        line([2, 2], [Function("f", 10, 100), Function("g", 10, 300)]),
+        *((route(f"f{i}", "ab", 1, "f"), {f"f-{i}": i}) for i in (0, 1)),
+        *((route(f"g{i}", "ab", 1, "g"), {f"g-{i % 2}": i % 2}) for i in range(4)),
+    )
+    proposal, _ = carried_out(ledger, max_moves=cap)
+    assert (len(proposal.moves), proposal.cost_before - proposal.cost_after) == (cap, saving)
+
+
+def test_a_core_is_freed_before_it_is_used():
+    ledger = running(
+        line([2, 1, 1]),
+        (route("x", "ab", 1, "f"), {"f-1": 0}),
+        (route("y", "cb", 1, "f"), {"f-2": 0}),
+        (route("z", "ab", 1, "g"), {"g-1": 1}),
+        (route("w", "a", 1, "g"), {"g-2": 0}),
+    )
+    proposal, after = carried_out(ledger)
+    assert (moved(proposal)[0], len(after.instances)) == ("z", 2)
+
+
+def test_a_swap_with_no_room_to_overlap_is_left_out():
+    # One instance would be saved if x and z traded places, but both instances are too full.
+    ledger = running(
+        line([1, 1, 1]),
+        (route("x", "ab", 7, "f"), {"f-1": 0}),
+        (route("a", "a", 2, "f"), {"f-1": 0}),
+        (route("z", "ab", 5, "f"), {"f-2": 1}),
+        (route("b", "b", 3, "f"), {"f-2": 0}),
+        (route("w", "abc", 3, "f"), {"f-3": 2}),
+    )
+    assert carried_out(ledger)[0].moves == ()
+
+
+def test_random_deployments_nearly_always_reach_the_optimum():
+    reached = 0
+    for seed in range(100):
+        ledger = scattered(seed)
+        proposal, _ = carried_out(ledger)
+        empty = ledger.copy()
+        for placement in ledger.placements:
+            empty.remove(placement)
+        routes = [Route.of(placement) for placement in ledger.placements]
+        reached += proposal.cost_after == least_cost(empty, routes)
+    assert reached >= 95
+
+
+def test_rescue_keeps_routes_and_carries_the_most_bandwidth():
+    ledger = running(
+        line([1, 3, 0]),
+        (route("stays", "a", 1, "f"), {"f-1": 0}),
+        (route("big", "abc", 6, "f"), {"f-2": 1}),
+        (route("x", "abc", 4, "f"), {"f-3": 1}),
+        (route("y", "abc", 5, "f"), {"f-3": 1}),
+    )
+    stranded = ledger.placements[1:]
+    for placement in stranded:
+        ledger.remove(placement)
+    ledger.bar(Resource("compute", "b"))
+    rescued = rescue(ledger, stranded, Budget())
+    assert [Route.of(p) for p in rescued] == [Route.of(p) for p in stranded[1:]]
+    for placement in rescued:
+        assert placement_faults(placement, ledger) == []
+        ledger.add(placement)
+    assert ledger.load("f-1") == 10
