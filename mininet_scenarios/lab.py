@@ -6,12 +6,11 @@ from dataclasses import dataclass, field
 from importlib.util import find_spec
 from pathlib import Path
 
-from orchestrator.formats.scenario import read_scenario
-
 from mininet_scenarios import fabric, functions, services, system
 from mininet_scenarios.folder import ControllerPorts, Folder, Setup, write_json
 from mininet_scenarios.removal import remove
 from mininet_scenarios.wiring import Wiring, wire
+from orchestrator.formats.scenario import read_scenario
 from orchestrator.model.errors import BadInputError, FailedError
 from orchestrator.model.network import Function, Network
 from orchestrator.service.settings import Settings

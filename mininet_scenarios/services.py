@@ -11,12 +11,12 @@ from pathlib import Path
 from typing import Any
 
 import yaml
-from orchestrator.api.tokens import load_tokens
 
 from mininet_scenarios import ovs, system
 from mininet_scenarios.driver import LAB_VARIABLE
 from mininet_scenarios.folder import Folder, write_json
 from mininet_scenarios.processes import Daemon
+from orchestrator.api.tokens import load_tokens
 from orchestrator.model.errors import FailedError
 from orchestrator.service.settings import Settings
 

@@ -17,14 +17,21 @@ import socket
 import subprocess
 import sys
 from pathlib import Path
+from typing import NamedTuple
 from urllib.parse import quote, urlsplit
 
-from mininet_scenarios import instances, system
+from mininet_scenarios import hosts, instances, ovs, system
 from mininet_scenarios.folder import Folder
 from tests.support.waiting import wait_for
 
 RUNTIMES = "os-ken", "ryu"
 _TROUBLE = re.compile(r"Traceback \(most recent call last\)|error reply")
+_RULE = re.compile(r"duration=([\d.]+)s, (table=\d+, )n_packets=\d+, n_bytes=\d+, (.*)")
+
+
+class Rule(NamedTuple):
+    age: float
+    text: str
 
 
 def sfc(*arguments, check=True, timeout=300, **options):
@@ -130,7 +137,7 @@ class Lab:
         self.ask("DELETE", _path(id))
 
     def address(self, node, version=4):
-        return self.summary["hosts"][node]["ip" if version == 4 else "ip6"]
+        return hosts.address(self.folder, node, version)
 
     def namespace(self, node):
         return self.folder.namespace(self.folder.host(node)["name"])
@@ -147,16 +154,23 @@ class Lab:
 
     def socket(self, node, family=socket.AF_INET, kind=socket.SOCK_DGRAM, protocol=0):
         """Return a socket that belongs to a node's host."""
-        with system.entered(self.namespace(node)):
-            return socket.socket(family, kind, protocol)
+        return hosts.open_socket(self.folder, node, family, kind, protocol)
 
-    def ping(self, source, destination, *, version=4, size=56, wait=5):
-        """Tell whether an unfragmented ping is answered within `wait` seconds."""
-        flags = "-n", "-c", 1, "-i", 0.2, "-w", wait, "-M", "do", "-s", size
-        return self.exec(source, "ping", *flags, self.address(destination, version)).returncode == 0
+    def ping(self, source, destination, **options):
+        """Tell whether a full-size ping is answered. The options are `version` and `wait`."""
+        return hosts.ping(self.folder, source, destination, **options)
+
+    def transfer(self, source, destination, port=8080, **options):
+        """Send data over TCP both ways. Return the address that the far end saw, or None."""
+        return hosts.transfer(self.folder, source, destination, port, **options)
 
     def counters(self):
         return {instance.id: c for instance, c in instances.counters(self.folder).items()}
+
+    def rules(self, node):
+        """Return the rules on a node's switch."""
+        lines = ovs.ofctl(self.folder, "dump-flows", node)
+        return [Rule(float(age), "".join(text)) for age, *text in _RULE.findall(lines)]
 
     def kill_controller(self, controller=0):
         daemon = self.folder.daemon(f"controller-{controller + 1}")

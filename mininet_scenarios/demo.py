@@ -1,0 +1,167 @@
+"""The demo: chains arrive on GÉANT, carry packets, leave, are re-optimized and survive a cut.
+
+Each claim that it prints is checked on the running lab, and one that fails ends the demo.
+"""
+
+import json
+from collections.abc import Callable
+from typing import Any
+
+from orchestrator.cli.client import Client
+from rich.console import Console
+
+from mininet_scenarios import faults, hosts, instances, system
+from mininet_scenarios.folder import Folder
+from mininet_scenarios.functions import TELNET
+from mininet_scenarios.tables import counters_table
+from orchestrator.model.errors import FailedError
+
+_OFFICE: dict[str, Any] = {
+    "id": "office",
+    "source": "ie",
+    "destination": "gr",
+    "bandwidth": 200,
+    "functions": ["proxy", "dpi", "firewall"],
+    "order": [["firewall", "dpi"]],
+    "symmetric": True,
+}
+_BACKUP: dict[str, Any] = {
+    **_OFFICE,
+    "id": "backup",
+    "bandwidth": 300,
+    "functions": ["firewall"],
+    "order": [],
+    "match": {"protocol": "tcp", "destination_port": 873},
+    "priority": 1,
+}
+_MAIL: dict[str, Any] = {
+    **_BACKUP,
+    "id": "mail",
+    "bandwidth": 100,
+    "functions": ["firewall", "monitor"],
+    "match": {"protocol": "tcp", "destination_port": 25},
+}
+_VOIP: dict[str, Any] = {
+    "id": "voip",
+    "source": "pt",
+    "destination": "pl",
+    "bandwidth": 20,
+    "max_latency": 30,
+    "functions": ["nat", "firewall", "monitor", "firewall", "nat"],
+    "anti_affinity": [["nat", "monitor"]],
+    "symmetric": True,
+}
+
+
+class Demo:
+    def __init__(self, folder: Folder, out: Console) -> None:
+        summary = json.loads(folder.summary.read_bytes())
+        api, token = summary["controllers"][0]["api"], summary["token"]
+        self.page = f"{api}/#token={token}"
+        self._client = Client([api], token)
+        self._folder = folder
+        self._out = out
+
+    def run(self) -> None:
+        steps: dict[str, Callable[[], None]] = {
+            "Chains arrive over HTTP": self._add_chains,
+            "Packets cross their functions": self._send_traffic,
+            "Nothing else gets through": self._show_blocking,
+            "A chain leaves, and re-optimization lowers the cost": self._reoptimize,
+            "A link is cut": self._cut_link,
+        }
+        for number, (title, step) in enumerate(steps.items(), 1):
+            self._out.print(f"\n{number}. {title}\n", style="bold")
+            step()
+
+    def _add_chains(self) -> None:
+        self._say("No chain may have its firewall and its dpi on one node.")
+        for chain in _OFFICE, _BACKUP, _MAIL, _VOIP:
+            self._client.call("POST", "/v1/chains", chain)
+            self._say(_describe(chain))
+            self._say(f"    {_route(self._placement(chain['id']))}")
+        self._show_cost()
+
+    def _send_traffic(self) -> None:
+        folder = self._folder
+        self._check("full-size ping from ie to gr", hosts.ping(folder, "ie", "gr"))
+        self._check("IPv6 ping from pt to pl", hosts.ping(folder, "pt", "pl", version=6))
+        for name, port in ("office", 443), ("backup", 873), ("mail", 25):
+            arrived = hosts.transfer(folder, "ie", "gr", port)
+            self._check(f"TCP from ie to gr, port {port}, through {name}", arrived)
+        self._say("Packets, as counted by nftables in each instance:")
+        self._out.print(counters_table(instances.counters(folder)))
+
+    def _show_blocking(self) -> None:
+        blocked = not hosts.transfer(self._folder, "ie", "gr", TELNET, timeout=1)
+        dropped = sum(counts.dropped for counts in instances.counters(self._folder).values())
+        self._check(f"the firewall drops telnet (port {TELNET}) from ie to gr", blocked and dropped)
+        unanswered = not hosts.ping(self._folder, "uk", "fr", wait=1)
+        self._check("no chain joins uk and fr, so a ping goes unanswered", unanswered)
+
+    def _reoptimize(self) -> None:
+        self._client.call("DELETE", "/v1/chains/backup")
+        self._say("Removed backup, which leaves room in the firewall that it shared with office.")
+        answer = self._client.call("POST", "/v1/reoptimize", {}).body
+        for id in answer["moved"]:
+            self._say(f"Moved {id}: {_route(self._placement(id))}")
+        before, after = answer["cost_before"], answer["cost_after"]
+        self._check(f"the cost falls from {before:,.0f} to {after:,.0f}", after < before)
+        self._check("mail still carries TCP", hosts.transfer(self._folder, "ie", "gr", 25))
+
+    def _cut_link(self) -> None:
+        before = self._placement("office")["path"]
+        cut = faults.links_between(self._folder, *before[:2])
+        faults.set_links(self._folder, cut, up=False)
+        self._say(f"Cut the link between {before[0]} and {before[1]}.")
+        moved = system.wait_until(lambda: self._placement("office")["path"] != before, 30)
+        self._check(f"office moves to {_route(self._placement('office'))}", moved)
+        self._check("ping from ie to gr is answered again", hosts.ping(self._folder, "ie", "gr"))
+        self._show_cost()
+        faults.set_links(self._folder, cut, up=True)
+
+    def _placement(self, id: str) -> dict[str, Any]:
+        """Return a chain's placement, once the switches have confirmed it."""
+        chain: dict[str, Any] = {}
+
+        def is_active() -> bool:
+            chain.update(self._client.call("GET", f"/v1/chains/{id}").body)
+            return chain["state"] == "active" and not chain["moving"]
+
+        if not system.wait_until(is_active, 60, every=0.1):
+            raise FailedError(f"the chain {id} is {chain['state']}: {chain['reason']}")
+        return chain["placement"]
+
+    def _show_cost(self) -> None:
+        cost = self._client.call("GET", "/v1/plan").body["cost"]
+        self._say(
+            f"Total cost {cost['total']:,.0f}: "
+            f"{cost['routing']:,.0f} for links and {cost['functions']:,.0f} for instances."
+        )
+
+    def _check(self, claim: str, holds: object) -> None:
+        if not holds:
+            raise FailedError(f"expected, but did not see: {claim}")
+        self._say(f"ok  {claim}")
+
+    def _say(self, text: str) -> None:
+        self._out.print(f" {text}")
+
+
+def _describe(chain: dict[str, Any]) -> str:
+    notes = [" before ".join(sequence) for sequence in chain.get("order", ())]
+    if not notes and len(chain["functions"]) > 1:
+        notes.append("in any order" if "order" in chain else "in this order")
+    notes += [" apart from ".join(pair) for pair in chain.get("anti_affinity", ())]
+    return (
+        f"{chain['id']}: {chain['source']} to {chain['destination']}, {chain['bandwidth']} Mbit/s "
+        + "; ".join([f"through {', '.join(chain['functions'])}", *notes])
+    )
+
+
+def _route(placement: dict[str, Any]) -> str:
+    hops = []
+    for hop, node in enumerate(placement["path"]):
+        met = [step["instance"] for step in placement["steps"] if step["hop"] == hop]
+        hops.append(f"{node} [{', '.join(met)}]" if met else node)
+    return " > ".join(hops)
