@@ -15,14 +15,15 @@ Kind = Literal["pass", "firewall", "marker", "conntrack", "nat"]
 
 TELNET = 23
 _NAT_MAC = "06:00:00:00:00:01"
+_TransportPort = Annotated[int, Field(ge=1, le=65535)]
 _KIND_BY_NAME: dict[str, Kind] = {"firewall": "firewall", "marker": "marker"}
 _KIND_OF_OPTION = {"block": "firewall", "dscp": "marker", "address": "nat"}
 
 
 class _LabOptions(Options):
     kind: Kind | None = None
-    block: tuple[Annotated[int, Field(ge=1, le=65535)], ...] = Field((TELNET,), min_length=1)
-    dscp: int = Field(46, ge=0, le=63)
+    block: tuple[_TransportPort, ...] = Field(default=(TELNET,), min_length=1)
+    dscp: int = Field(default=46, ge=0, le=63)
     address: IPv4Address | None = None
 
 
