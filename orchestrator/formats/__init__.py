@@ -1,0 +1,1 @@
+"""Scenario and plan files, topology importers and the workload generator."""

@@ -1,0 +1,169 @@
+"""Plans as JSON."""
+
+from collections.abc import Iterable, Mapping
+from itertools import pairwise
+from math import isclose
+from typing import Annotated, Any, Literal
+
+from pydantic import ConfigDict, WithJsonSchema
+
+from orchestrator.formats.documents import reading
+from orchestrator.formats.text import FilePath
+from orchestrator.formats.validation import Document, Many, inside, naming_fields, present, validate
+from orchestrator.formats.values import Count, LongName, Name, read_by, to_total
+from orchestrator.model.chain import Chain
+from orchestrator.model.errors import BadInputError
+from orchestrator.model.network import Network
+from orchestrator.model.plan import Cost, Instance, Placement, Plan, Rejection, Rules, Step
+
+_Total = Annotated[float, read_by(to_total), WithJsonSchema({"type": "number"})]
+
+
+class _Open(Document):
+    """Plans come from other programs and later releases too, so extra keys do no harm."""
+
+    model_config = ConfigDict(extra="ignore")
+
+    @classmethod
+    def ignores(cls, key: str) -> bool:
+        return True
+
+
+class CostDocument(_Open):
+    total: _Total
+    routing: _Total
+    functions: _Total
+
+
+class InstanceDocument(_Open):
+    id: LongName
+    node: Name
+    function: Name
+    owner: Name | None = None
+    """The only chain that may use the instance, if it is dedicated."""
+
+
+class StepDocument(_Open):
+    function: Name
+    hop: Count
+    """The position in `path` of the node that runs the function."""
+    instance: LongName | None = None
+
+
+class PlacementDocument(_Open):
+    """A chain's route, and its steps in the order that packets meet them."""
+
+    chain: Name
+    path: Many[Name]
+    links: Many[LongName] | None = None
+    """The link from each node of the path to the next, on networks with parallel links."""
+    steps: Many[StepDocument]
+
+
+class RejectionDocument(_Open):
+    chain: Name
+    reason: str = ""
+
+
+class PlanDocument(_Open):
+    """A placement or a rejection for every chain, and the instances that they need."""
+
+    rules: Rules
+    method: Name = "unknown"
+    seconds: _Total = 0.0
+    status: Literal["done", "optimal", "time_limit", "interrupted"] = "done"
+    cost: CostDocument
+    lower_bound: _Total | None = None
+    """Proven: no plan that carries at least as much bandwidth costs less."""
+    gap: _Total | None = None
+    """How far the cost is above the lower bound, as a share of the bound."""
+    instances: Many[InstanceDocument] = ()
+    placements: Many[PlacementDocument] = ()
+    rejected: Many[RejectionDocument] = ()
+    notes: Many[str] = ()
+
+
+def plan_to_document(plan: Plan, network: Network) -> dict[str, Any]:
+    return {
+        "rules": plan.rules,
+        "method": plan.method,
+        "seconds": plan.seconds,
+        "status": plan.status,
+        "cost": {"total": plan.cost.total, **plan.cost._asdict()},
+        "lower_bound": plan.lower_bound,
+        "gap": plan.gap,
+        "instances": [present(**instance._asdict()) for instance in plan.instances],
+        "placements": [placement_to_document(each, network) for each in plan.placements],
+        "rejected": [{"chain": each.chain.id, "reason": each.reason} for each in plan.rejected],
+        "notes": list(plan.notes),
+    }
+
+
+def placement_to_document(placement: Placement, network: Network) -> dict[str, Any]:
+    return present(
+        chain=placement.chain.id,
+        path=list(placement.path),
+        links=list(placement.links) if network.has_parallel_links else None,
+        steps=[present(**step._asdict()) for step in placement.steps],
+    )
+
+
+def read_plan(path: FilePath, network: Network, chains: Iterable[Chain]) -> Plan:
+    """Read a plan for a scenario. Whether the plan holds is for the verifier to say."""
+    with reading(path) as document:
+        return plan_from_document(document, network, chains)
+
+
+def plan_from_document(document: Any, network: Network, chains: Iterable[Chain]) -> Plan:
+    by_id = {chain.id: chain for chain in chains}
+    with naming_fields():
+        given = validate(PlanDocument, document)
+        placements = []
+        for i, placement in enumerate(given.placements):
+            with inside("placements", i):
+                placements.append(_to_placement(placement, network, by_id))
+        rejected = []
+        for i, rejection in enumerate(given.rejected):
+            with inside("rejected", i):
+                rejected.append(Rejection(_chain(rejection.chain, by_id), rejection.reason))
+        cost = _to_cost(given.cost)
+    instances = tuple(Instance(**instance.__dict__) for instance in given.instances)
+    return Plan(
+        *(given.rules, given.method, cost, instances, tuple(placements), tuple(rejected)),
+        *(given.lower_bound, given.seconds, given.status, given.notes),
+    )
+
+
+def _to_cost(given: CostDocument) -> Cost:
+    cost = Cost(given.routing, given.functions)
+    if not isclose(cost.total, given.total, rel_tol=1e-9, abs_tol=0.02):
+        message = f"its parts add up to {cost.total:.2f}, not {given.total:.2f}"
+        raise BadInputError(message, ("cost", "total"))
+    return cost
+
+
+def _chain(name: str, chains: Mapping[str, Chain]) -> Chain:
+    if name not in chains:
+        raise BadInputError(f"the scenario has no chain {name!r}", ("chain",))
+    return chains[name]
+
+
+def _to_placement(
+    given: PlacementDocument, network: Network, chains: Mapping[str, Chain]
+) -> Placement:
+    for i, node in enumerate(given.path):
+        network.require_node(node, "path", i)
+    links = given.links
+    if links is None:
+        links = tuple(_only_link(network, *ends) for ends in pairwise(given.path))
+    steps = tuple(Step(**step.__dict__) for step in given.steps)
+    return Placement(_chain(given.chain, chains), given.path, links, steps)
+
+
+def _only_link(network: Network, one: str, other: str) -> str:
+    links = network.between(one, other)
+    if len(links) > 1:
+        message = f"this key is required, since {len(links)} links join {one!r} and {other!r}"
+        raise BadInputError(message, ("links",))
+    # A hop without a link is a fault of the plan and not of its file, so the verifier reports it.
+    return links[0].id if links else "at all"
