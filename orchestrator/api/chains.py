@@ -1,0 +1,221 @@
+"""The routes under /v1/chains."""
+
+import re
+from bisect import bisect_right
+from typing import Any
+
+from typing_extensions import TypedDict
+
+from orchestrator.api.limits import CONFIRM_SECONDS
+from orchestrator.api.paging import Paged, page
+from orchestrator.api.parsing import Options, parse_object
+from orchestrator.api.paths import path_to
+from orchestrator.api.problems import Problem, ProblemError
+from orchestrator.api.routing import Call, Reply, Routes, list_of
+from orchestrator.control.commands import (
+    Accepted,
+    AddChain,
+    Answer,
+    Preview,
+    RemoveChain,
+    UpdateChain,
+)
+from orchestrator.control.views import ChainState, ChainView, TraceHop
+from orchestrator.formats.chains import ChainDocument, chain_from_document, chain_to_document
+from orchestrator.formats.plans import PlacementDocument, placement_to_document
+from orchestrator.model.chain import Chain
+from orchestrator.model.errors import BadInputError
+from orchestrator.model.network import Network
+from orchestrator.model.plan import Placement
+
+route = Routes()
+
+
+class LiveChain(ChainDocument):
+    """A chain, with its state on the network."""
+
+    state: ChainState
+    reason: str | None
+    """Why the chain is not active."""
+    placement: PlacementDocument | None
+    latency: float | None
+    """The placement's, in ms."""
+    metered: bool
+    """Whether a meter holds the chain to its bandwidth."""
+    bypassed: list[str]
+    """The functions that the chain goes around, since they are down."""
+    moving: bool
+
+
+class ChainUpdate(ChainDocument):
+    """A chain's new definition. Keys that tell its state are ignored, so an answer will do."""
+
+    id: str | None = None  # type: ignore[assignment]
+    """If given, the same as in the path."""
+
+
+class ChainPreview(TypedDict):
+    """Where the chain would go now, and what it would add to the total cost."""
+
+    placement: PlacementDocument
+    latency: float | None
+    added_cost: float
+    new_instances: list[str]
+
+
+class AddQuery(Options):
+    dry_run: bool = False
+    """Answer with the placement and its cost, and change nothing."""
+
+
+class ListQuery(Paged):
+    after: str | None = None
+    """Start after this id."""
+    state: ChainState | None = None
+    source: str | None = None
+    destination: str | None = None
+    function: str | None = None
+    node: str | None = None
+    """Only chains that begin or end at this node, or whose route crosses it."""
+    link: str | None = None
+    """Only chains whose route takes this link."""
+    search: str | None = None
+    """Only chains whose id contains this text, in any case."""
+
+    def admits(self, view: ChainView) -> bool:
+        chain, placement = view.chain, view.placement
+        nodes = placement.path if placement else (chain.source, chain.destination)
+        return (
+            self.state in (None, view.state)
+            and self.source in (None, chain.source)
+            and self.destination in (None, chain.destination)
+            and (self.function is None or self.function in chain.functions)
+            and (self.node is None or self.node in nodes)
+            and (self.link is None or (placement is not None and self.link in placement.links))
+            and (self.search is None or self.search.casefold() in chain.id.casefold())
+        )
+
+
+_STATE_KEYS = LiveChain.model_fields.keys() - ChainDocument.model_fields.keys()
+
+
+@route(
+    "POST",
+    "/v1/chains",
+    {200: ChainPreview, 201: LiveChain, 202: LiveChain, 409: Problem},
+    query=AddQuery,
+    body=ChainDocument,
+)
+def add_chain(call: Call, query: AddQuery) -> Reply:
+    """Place a chain, and answer once the switches have confirmed it.
+
+    Repeating an identical request changes nothing, and gives the same answer.
+    """
+    network = call.orchestrator.network
+    chain = chain_from_document(parse_object(call.body), network)
+    answer = call.ask(AddChain(chain, query.dry_run), CONFIRM_SECONDS)
+    if not query.dry_run:
+        reply = _accepted(call, chain, answer, 201)
+        return reply._replace(headers={"Location": path_to("chains", chain.id)})
+    if not isinstance(answer, Preview):
+        raise ProblemError(503, f"the controller gave no preview within {CONFIRM_SECONDS:g} s")
+    costs = {"added_cost": answer.added_cost, "new_instances": answer.new_instances}
+    return Reply(_placed(answer.placement, network) | costs)
+
+
+@route("GET", "/v1/chains", {200: list[LiveChain]}, query=ListQuery)
+def list_chains(call: Call, query: ListQuery) -> Reply:
+    """List the chains by id, with the numbers in ids in their natural order."""
+    snapshot = call.orchestrator.snapshot()
+    views = sorted(filter(query.admits, snapshot.chains.values()), key=_view_order)
+    start = 0 if query.after is None else bisect_right(views, _order(query.after), key=_view_order)
+    network = snapshot.network
+    return page(call, views, start, query.limit, lambda v: _live(v, network), lambda v: v.chain.id)
+
+
+@route("GET", "/v1/chains/{id}", {200: LiveChain})
+def show_chain(call: Call, id: str) -> Reply:
+    """Show a chain with its state and placement."""
+    view = call.orchestrator.chain(id)
+    if view is None:
+        raise _no_such_chain(id)
+    return Reply(_live(view, call.orchestrator.network))
+
+
+@route("PUT", "/v1/chains/{id}", {200: LiveChain, 202: LiveChain, 409: Problem}, body=ChainUpdate)
+def update_chain(call: Call, id: str) -> Reply:
+    """Replace a chain's definition, without loss. If that fails, the old one stays."""
+    given = {key: value for key, value in parse_object(call.body).items() if key not in _STATE_KEYS}
+    if given.get("id") is None:
+        given["id"] = id
+    chain = chain_from_document(given, call.orchestrator.network)
+    if chain.id != id:
+        raise BadInputError(f"is {chain.id!r} in the body, but {id!r} in the path", ("id",))
+    return _accepted(call, chain, call.ask(UpdateChain(chain), CONFIRM_SECONDS), 200)
+
+
+@route("DELETE", "/v1/chains/{id}", {202: LiveChain, 204: None})
+def remove_chain(call: Call, id: str) -> Reply:
+    """Remove a chain, and answer once its rules are gone."""
+    before = call.orchestrator.chain(id)
+    if call.ask(RemoveChain(id), CONFIRM_SECONDS) is not None:
+        return Reply(None, 204)
+    view = call.orchestrator.chain(id)
+    if view is None:
+        if before is None:
+            raise ProblemError(503, f"the controller did not answer within {CONFIRM_SECONDS:g} s")
+        view = ChainView(before.chain, "down", "being removed", None)
+    return Reply(_live(view, call.orchestrator.network), 202)
+
+
+@route("GET", "/v1/chains/{id}/trace", {200: list_of(TraceHop)})
+def trace_chain(call: Call, id: str) -> Reply:
+    """List the switches, rules and instances that one of the chain's packets meets."""
+    hops = call.orchestrator.trace(id)
+    if hops is None:
+        raise _no_such_chain(id)
+    return Reply([hop._asdict() for hop in hops])
+
+
+def _accepted(call: Call, chain: Chain, answer: Answer | None, status: int) -> Reply:
+    network = call.orchestrator.network
+    if isinstance(answer, Accepted):
+        return Reply(_live(answer.chain, network), status)
+    queued = ChainView(chain, "installing", "waiting for the controller", None)
+    return Reply(_live(call.orchestrator.chain(chain.id) or queued, network), 202)
+
+
+def _live(view: ChainView, network: Network) -> dict[str, Any]:
+    return {
+        **chain_to_document(view.chain),
+        "symmetric": view.chain.symmetric,
+        "state": view.state,
+        "reason": view.reason,
+        **_placed(view.placement, network),
+        "metered": view.metered,
+        "bypassed": view.bypassed,
+        "moving": view.moving,
+    }
+
+
+def _placed(placement: Placement | None, network: Network) -> dict[str, Any]:
+    if placement is None:
+        return {"placement": None, "latency": None}
+    try:
+        latency = placement.latency(network)
+    except KeyError:  # a reload took a link or a function away, and the chain has yet to move
+        latency = None
+    return {"placement": placement_to_document(placement, network), "latency": latency}
+
+
+def _no_such_chain(id: str) -> ProblemError:
+    return ProblemError(404, f"there is no chain {id!r}")
+
+
+def _order(id: str) -> tuple[str, str]:
+    """Return a key by which `c2` comes before `c10`."""
+    return re.sub("[0-9]+", lambda number: number[0].zfill(20), id), id
+
+
+def _view_order(view: ChainView) -> tuple[str, str]:
+    return _order(view.chain.id)

@@ -1,0 +1,130 @@
+"""The routes that tell of the whole network: status, topology, plan, events and findings."""
+
+from bisect import bisect_right
+from collections import Counter
+from operator import attrgetter
+from typing import Literal, get_args
+
+from pydantic import Field
+from typing_extensions import TypedDict
+
+from orchestrator.api.layout import positions
+from orchestrator.api.paging import Paged, page
+from orchestrator.api.routing import Call, Reply, Routes, list_of
+from orchestrator.api.topology import Topology, describe_topology
+from orchestrator.control.views import ChainState, Event, Finding
+from orchestrator.formats.plans import PlanDocument, plan_to_document
+
+route = Routes()
+
+
+class Costs(TypedDict):
+    total: float
+    routing: float
+    functions: float
+
+
+class Status(TypedDict):
+    """The controller in brief.
+
+    `reason` says why it is not `ready`, `leader` is the API address of the controller that leads,
+    and `access` is what the request's token allows. `gap` is the one that the last re-optimization
+    with `reroute` proved. `without_meters` names the connected switches that cannot hold chains
+    to their bandwidth.
+    """
+
+    ready: bool
+    reason: str | None
+    role: Literal["leader", "standby"]
+    leader: str | None
+    access: str | None
+    method: str
+    chains: dict[ChainState, int]
+    switches: dict[Literal["total", "connected", "in_step"], int]
+    links: dict[Literal["total", "up"], int]
+    cores: dict[Literal["total", "used"], int]
+    instances: int
+    cost: Costs
+    gap: float | None
+    without_meters: list[str]
+
+
+class EventQuery(Paged):
+    after: int | None = Field(None, ge=0)
+    """Start after the event with this number."""
+    last: int | None = Field(None, ge=1)
+    """Only so many of the newest events."""
+    chain: str | None = None
+    kind: str | None = None
+
+
+@route("GET", "/v1/status", {200: Status})
+def show_status(call: Call) -> Reply:
+    """Sum up the controller, its switches and its chains."""
+    snapshot = call.orchestrator.snapshot()
+    nodes, links, cost = snapshot.nodes.values(), snapshot.links.values(), snapshot.cost
+    states = Counter(view.state for view in snapshot.chains.values())
+    status = Status(
+        ready=snapshot.not_ready is None,
+        reason=snapshot.not_ready,
+        role="leader" if snapshot.leading else "standby",
+        leader=snapshot.leader,
+        access=call.access,
+        method=snapshot.method,
+        chains={state: states[state] for state in get_args(ChainState)},
+        switches={
+            "total": len(nodes),
+            "connected": sum(view.connected for view in nodes),
+            "in_step": sum(view.in_step for view in nodes),
+        },
+        links={"total": len(links), "up": sum(view.up for view in links)},
+        cores={
+            "total": sum(view.node.cores for view in nodes),
+            "used": sum(view.cores_used for view in nodes),
+        },
+        instances=len(snapshot.instances),
+        cost=Costs(total=cost.total, routing=cost.routing, functions=cost.functions),
+        gap=snapshot.statistics.gap,
+        without_meters=[view.node.name for view in nodes if view.connected and not view.meters],
+    )
+    return Reply(status)
+
+
+@route("GET", "/v1/topology", {200: Topology})
+def show_topology(call: Call) -> Reply:
+    """List the nodes and links, up or down, with their residual capacities, and what runs there."""
+    return Reply(describe_topology(call.orchestrator.snapshot()))
+
+
+@route("GET", "/v1/layout", {200: dict[str, tuple[float, float]]})
+def show_layout(call: Call) -> Reply:
+    """Give each node an x and a y for drawing. No two nodes are closer than about 1."""
+    return Reply(positions(call.orchestrator.network))
+
+
+@route("GET", "/v1/plan", {200: PlanDocument})
+def show_plan(call: Call) -> Reply:
+    """Give the live state as a plan. Chains that are down are under `rejected`."""
+    snapshot = call.orchestrator.snapshot()
+    return Reply(plan_to_document(snapshot.plan(), snapshot.network))
+
+
+@route("GET", "/v1/events", {200: list_of(Event)}, query=EventQuery)
+def list_events(call: Call, query: EventQuery) -> Reply:
+    """List what happened and why, oldest first."""
+    events = [
+        event
+        for event in call.orchestrator.events()
+        if query.chain in (None, event.chain) and query.kind in (None, event.kind)
+    ]
+    number = attrgetter("number")
+    start = 0 if query.after is None else bisect_right(events, query.after, key=number)
+    if query.last is not None:
+        start = max(start, len(events) - query.last)
+    return page(call, events, start, query.limit, Event._asdict, number)
+
+
+@route("GET", "/v1/doctor", {200: list_of(Finding)})
+def list_findings(call: Call) -> Reply:
+    """List the mismatches between the scenario and the connected network."""
+    return Reply([finding._asdict() for finding in call.orchestrator.doctor()])

@@ -1,0 +1,103 @@
+"""How `sfc chain add` and `update` take a chain: from a file, from flags, or from both."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any
+
+import typer
+
+from orchestrator.cli.options import taking
+from orchestrator.cli.printing import Json
+from orchestrator.model.errors import BadInputError
+
+File = Annotated[
+    str | None,
+    typer.Argument(metavar="[FILE]", help="YAML or JSON, as in a scenario. `-` is standard input."),
+]
+
+
+def _flag(metavar: str, help: str) -> Any:
+    return typer.Option(metavar=metavar, help=help)
+
+
+def _fields(
+    source: Annotated[str | None, _flag("NODE", "The node whose hosts send.")] = None,
+    destination: Annotated[str | None, _flag("NODE", "The node whose hosts receive.")] = None,
+    bandwidth: Annotated[str | None, _flag("RATE", "Mbit/s, or with a unit: 2G.")] = None,
+    functions: Annotated[str | None, _flag("A,B,…", "The functions; '' for none.")] = None,
+    order: Annotated[
+        list[str] | None, _flag("A,B,…", "A sequence that must hold; '' for any order. Repeatable.")
+    ] = None,
+    max_latency: Annotated[str | None, _flag("TIME", "ms, or with a unit; '' for none.")] = None,
+    anti_affinity: Annotated[
+        list[str] | None, _flag("A,B", "Two functions to keep on different nodes. Repeatable.")
+    ] = None,
+    symmetric: Annotated[bool | None, typer.Option(help="Carry the replies too.")] = None,
+    match: Annotated[
+        list[str] | None, _flag("KEY=VALUE,…", "Such as protocol=tcp,destination_port=443.")
+    ] = None,
+    priority: Annotated[str | None, _flag("N", "The higher wins where matches overlap.")] = None,
+    dedicated: Annotated[str | None, _flag("A,B,…", "Functions not to share.")] = None,
+    pinned: Annotated[bool | None, typer.Option(help="Only a failure moves it.")] = None,
+    bypass: Annotated[str | None, _flag("A,B,…", "Functions to go around while down.")] = None,
+    translated_source: Annotated[
+        str | None, _flag("PREFIX", "What a NAT turns the source address into.")
+    ] = None,
+) -> Json:
+    """Return the keys that flags set. The controller reads the values, as it would a file's."""
+    lists = {"functions": functions, "dedicated": dedicated, "bypass": bypass}
+    nested = {"order": order, "anti_affinity": anti_affinity}
+    fields = {
+        "source": source,
+        "destination": destination,
+        "bandwidth": bandwidth,
+        "max_latency": max_latency,
+        "symmetric": symmetric,
+        "priority": priority,
+        "pinned": pinned,
+        "translated_source": translated_source,
+        "match": _match(match) if match else None,
+        **{key: _names(text) for key, text in lists.items() if text is not None},
+        **{key: [_names(t) for t in texts if t] for key, texts in nested.items() if texts},
+    }
+    return {key: None if v == "" else v for key, v in fields.items() if v is not None}
+
+
+with_fields = taking(_fields, "fields")
+
+
+def read(file: str | None) -> list[Json]:
+    """Return the chains in a file. Without one, return a chain that the flags must fill."""
+    if file is None:
+        return [{}]
+    # The readers take as long to import as the other commands take to run.
+    from orchestrator.formats.chains import chain_to_document, read_chains
+
+    chains = read_chains(file)
+    if not chains:
+        raise BadInputError("the file holds no chains")
+    return [chain_to_document(chain) for chain in chains]
+
+
+def read_one(file: str, id: str) -> Json:
+    """Return the chain with this id from a file. A file of one chain may leave the id out."""
+    from orchestrator.formats.chains import chain_from_document, chain_to_document
+    from orchestrator.formats.documents import reading
+
+    with reading(file) as document:
+        if not isinstance(document, Mapping) or "chains" in document:
+            raise BadInputError("expected one chain, as a mapping")
+        return chain_to_document(chain_from_document({"id": id, **document}))
+
+
+def _names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",") if name.strip()]
+
+
+def _match(texts: list[str]) -> Json:
+    match = {}
+    for condition in _names(",".join(texts)):
+        key, equals, value = (part.strip() for part in condition.partition("="))
+        if not equals or key in match:
+            raise BadInputError(f"--match: expected KEY=VALUE, each key once, not {condition!r}")
+        match[key] = value
+    return match

@@ -1,0 +1,36 @@
+"""`sfc compute`: report a node's servers as down or up."""
+
+from enum import StrEnum
+from typing import Annotated
+
+import typer
+
+from orchestrator.api.paths import path_to
+from orchestrator.cli.client import Client
+from orchestrator.cli.common import JsonFlag, new_app, print_json
+from orchestrator.cli.connecting import with_client
+from orchestrator.cli.printing import UNDER_WAY, say
+
+app = new_app()
+
+
+class State(StrEnum):
+    down = "down"
+    up = "up"
+
+
+@app.command()
+@with_client
+def compute(
+    client: Client,
+    node: str,
+    state: Annotated[State, typer.Argument(metavar="down|up")],
+    json: JsonFlag = False,
+) -> None:
+    """Report that a node's servers have failed, or are back. Its switch is not affected."""
+    up = state == State.up
+    answer = client.call("PUT", path_to("nodes", node, "compute"), {"up": up})
+    if json:
+        print_json(answer.body or {"node": node, "up": up})
+    else:
+        say(UNDER_WAY if answer.status == 202 else f"The compute at {node} is {state}.")

@@ -1,0 +1,29 @@
+"""`sfc reload`: apply the changes in the controller's scenario file."""
+
+from orchestrator.cli.client import Client
+from orchestrator.cli.common import JsonFlag, new_app, print_json
+from orchestrator.cli.connecting import with_client
+from orchestrator.cli.printing import UNDER_WAY, say
+
+app = new_app()
+
+
+@app.command()
+@with_client
+def reload(client: Client, json: JsonFlag = False) -> None:
+    """Have the controller read its scenario file again, and apply the difference."""
+    answer = client.call("POST", "/v1/reload")
+    if json:
+        print_json(answer.body)
+    elif answer.status == 202:
+        say(UNDER_WAY)
+    else:
+        changes = {key: answer.body[key] for key in ("added", "changed", "removed")}
+        say(
+            "Reloaded."
+            if any(changes.values())
+            else "Reloaded. The scenario's chains are as before."
+        )
+        for change, ids in changes.items():
+            for id in ids:
+                say(f"  {change} {id}")
