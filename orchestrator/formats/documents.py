@@ -69,13 +69,13 @@ def parse(text: str) -> Any:
         )
     except (ValueError, RecursionError):
         # JSON is YAML too, so the slower reader finds the same fault, and knows its line.
-        return _parse_yaml(text)
+        return parse_with_lines(text)
 
 
 def line_of(text: str, field: Sequence[str | int]) -> int | None:
     """Return the line of a field, or of the nearest thing around it that the text has."""
     try:
-        value, line = _parse_yaml(text), 1
+        value, line = parse_with_lines(text), 1
     except BadInputError:
         return None
     for key in field:
@@ -93,7 +93,8 @@ def _without_duplicates(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return mapping
 
 
-def _parse_yaml(text: str) -> Any:
+def parse_with_lines(text: str) -> Any:
+    """Return the document. Each dict and list in it has `lines`, indexed as it is."""
     if text.lstrip().startswith(("{", "[")):
         # JSON escapes an emoji as two halves, which YAML refuses.
         text = _SURROGATES.sub(_join_surrogates, text)

@@ -1,11 +1,12 @@
 """The functions, nodes and links of a scenario file."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Annotated, Any
 
 from pydantic import BeforeValidator, Field, WithJsonSchema
 
 from orchestrator.formats.documents import is_null
+from orchestrator.formats.unique import UniqueNames
 from orchestrator.formats.validation import Document, Many, Pair, inside, present
 from orchestrator.formats.values import (
     Addresses,
@@ -143,33 +144,20 @@ class LinkDocument(Document):
 
 
 def build_links(documents: Sequence[LinkDocument]) -> Iterator[Link]:
-    ids = LinkIds(link.id for link in documents if link.id is not None)
+    ids = UniqueNames(link.id for link in documents if link.id is not None)
     for link in documents:
-        yield Link(**{**link.__dict__, "id": link.id or ids.new(link.ends, link.ports)})
+        yield Link(**{**link.__dict__, "id": link.id or link_id(ids, link.ends, link.ports)})
 
 
-class LinkIds:
-    """Names links after their ends, so that links elsewhere can come, go and move in the file.
+def link_id(
+    ids: UniqueNames, ends: tuple[str, str], ports: tuple[PortName, PortName] | None = None
+) -> str:
+    """Name a link after its ends, so that other links can come, go and move in the file.
 
     Parallel links differ by their ports or, without those, are numbered in order.
-
-    >>> ids = LinkIds()
-    >>> ids.new(("rome", "bern")), ids.new(("bern", "rome")), ids.new(("rome", "bern"), (3, 4))
-    ('bern--rome', 'bern--rome--2', 'bern:4--rome:3')
     """
-
-    def __init__(self, taken: Iterable[str] = ()) -> None:
-        self._taken = set(taken)
-        self._counts: dict[str, int] = {}
-
-    def new(self, ends: tuple[str, str], ports: tuple[PortName, PortName] | None = None) -> str:
-        sides = [f"{end}:{port}" for end, port in zip(ends, ports, strict=True)] if ports else ends
-        name = stem = "--".join(sorted(sides))
-        while name in self._taken:
-            self._counts[stem] = self._counts.get(stem, 1) + 1
-            name = f"{stem}--{self._counts[stem]}"
-        self._taken.add(name)
-        return name
+    sides = [f"{end}:{port}" for end, port in zip(ends, ports, strict=True)] if ports else ends
+    return ids.new("--".join(sorted(sides)))
 
 
 def function_to_document(function: Function) -> dict[str, Any]:
@@ -200,8 +188,8 @@ def node_to_document(node: Node) -> dict[str, Any]:
 
 def links_to_document(links: Sequence[Link]) -> list[dict[str, Any]]:
     """Return the links. Ids are written only if reading would not make the same ones."""
-    ids = LinkIds()
-    implied = all(link.id == ids.new(link.ends, link.ports) for link in links)
+    ids = UniqueNames()
+    implied = all(link.id == link_id(ids, link.ends, link.ports) for link in links)
     return [
         present(
             id=None if implied else link.id,

@@ -100,3 +100,9 @@ def scenario_to_document(network: Network, chains: Iterable[Chain] = ()) -> dict
         anti_affinity=[list(pair) for pair in network.anti_affinity] or None,
         chains=[chain_to_document(chain) for chain in chains],
     )
+
+
+def scenario_schema() -> dict[str, Any]:
+    """Return the JSON Schema of the scenario file."""
+    schema = ScenarioDocument.model_json_schema()
+    return {"$schema": "https://json-schema.org/draft/2020-12/schema", **schema}

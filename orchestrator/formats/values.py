@@ -108,6 +108,13 @@ def _bare(value: Any) -> Decimal:
     return number
 
 
+def is_bare_number(value: Any) -> bool:
+    try:
+        return not _split(value)[1]
+    except BadInputError:
+        return False
+
+
 def to_amount(value: Any) -> float:
     return _amount(_bare(value), value)
 

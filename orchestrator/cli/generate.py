@@ -1,0 +1,83 @@
+"""`sfc generate`: draw a workload as in section 7.1 of the paper."""
+
+import re
+from collections.abc import Callable
+from typing import Annotated, TypeVar
+
+from typer import Argument, Option
+
+from orchestrator.cli.common import JsonFlag, new_app
+from orchestrator.cli.scenario_output import OutputFile, from_flag, write_scenario
+from orchestrator.formats.generator import generate
+from orchestrator.formats.values import to_bandwidth, to_whole
+from orchestrator.model.errors import BadInputError
+
+T = TypeVar("T")
+app = new_app()
+
+
+@app.command()
+def generate_(
+    topology: Annotated[
+        str | None,
+        Argument(
+            help="A topohub name, a topology file or a scenario file. [default: sndlib/geant]"
+        ),
+    ] = None,
+    topology_flag: Annotated[str | None, Option("--topology", help="The same, as a flag.")] = None,
+    chains: Annotated[int, Option(help="How many chains.")] = 100,
+    theta: Annotated[float, Option(help="The share of pairs of functions that are ordered.")] = 0.5,
+    anti_affinity: Annotated[int, Option(help="How many anti-affinity rules.")] = 6,
+    cost_ratio: Annotated[
+        float, Option(help="The cost of 1 Mbit/s on a link over that of an instance.")
+    ] = 0.05,
+    seed: Annotated[int, Option(help="The same seed gives the same scenario.")] = 0,
+    cores: Annotated[int | None, Option(help="Give every node this many cores.")] = None,
+    bandwidth: Annotated[str | None, Option(help="Give every link this bandwidth.")] = None,
+    demand: Annotated[str, Option(help="A chain's bandwidth, or a range.")] = "100-500",
+    length: Annotated[str, Option(help="The functions in a chain, or a range.")] = "4-8",
+    functions: Annotated[int, Option(help="How many functions to choose from.")] = 10,
+    keep_functions: Annotated[
+        bool, Option("--keep-functions", help="Use the scenario's own functions and rules.")
+    ] = False,
+    rate: Annotated[str, Option(help="What one instance handles.")] = "5000",
+    latency_slack: Annotated[
+        float | None, Option(help="Limit each chain's latency to this many times the least.")
+    ] = None,
+    symmetric: Annotated[float, Option(help="The share of chains that are symmetric.")] = 0.0,
+    services: Annotated[
+        int | None, Option(help="Let all chains share this many lists of functions.")
+    ] = None,
+    output: OutputFile = None,
+    as_json: JsonFlag = False,
+) -> None:
+    """Print a scenario with random functions, rules and chains. The defaults are the paper's."""
+    if topology and topology_flag:
+        raise BadInputError("give the topology once, as an argument or as --topology")
+    scenario = generate(
+        topology or topology_flag or "sndlib/geant",
+        chains=chains,
+        theta=theta,
+        anti_affinity=anti_affinity,
+        cost_ratio=cost_ratio,
+        seed=seed,
+        cores=cores,
+        bandwidth=None if bandwidth is None else from_flag("--bandwidth", to_bandwidth, bandwidth),
+        demand=_range("--demand", to_bandwidth, demand),
+        length=_range("--length", to_whole, length),
+        functions=None if keep_functions else functions,
+        rate=from_flag("--rate", to_bandwidth, rate),
+        latency_slack=latency_slack,
+        symmetric=symmetric,
+        services=services,
+    )
+    if keep_functions and not scenario.network.functions:
+        raise BadInputError("--keep-functions needs a scenario file that has functions")
+    write_scenario(scenario, output, as_json)
+
+
+def _range(flag: str, convert: Callable[[str], T], text: str) -> tuple[T, T]:
+    ends = re.split(r"(?<=[^eE])-|\.\.|:", text, maxsplit=1)
+    if len(ends) == 2 and not ends[0][-1:].isalpha() and re.search(r"[^\d.eE\s-]", ends[1]):
+        raise BadInputError(f"{flag}: {text!r} is ambiguous: give both ends a unit, or neither")
+    return from_flag(flag, convert, ends[0]), from_flag(flag, convert, ends[-1])

@@ -1,0 +1,6 @@
+"""Topologies in other people's formats: GML, GraphML, SNDlib, node-link JSON and topohub."""
+
+from orchestrator.formats.topologies.completion import Defaults, Topology
+from orchestrator.formats.topologies.loading import load_topology
+
+__all__ = ["Defaults", "Topology", "load_topology"]
