@@ -1,0 +1,1 @@
+"""The controller's durable state, in a SQLite file or in etcd."""

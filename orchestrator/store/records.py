@@ -1,0 +1,63 @@
+"""Keys and records as bytes. Both stores share this, so whatever one holds fits the other."""
+
+import json
+
+from orchestrator.store.interface import FORMAT_VERSION, Changes, Record, StoreError
+
+MAX_RECORD_BYTES = 1 << 20
+"""For a key and its record together. etcd refuses requests above 1.5 MiB."""
+
+Encoded = list[tuple[bytes, bytes | None]]
+
+
+class UnusableStoreError(StoreError):
+    """The store is damaged or too new. Trying again will not help."""
+
+
+def encode(changes: Changes) -> Encoded:
+    """Return the changes in order, or raise before any of them can be written."""
+    encoded: Encoded = []
+    for key, record in changes.items():
+        name = key.encode(errors="surrogatepass")
+        value = None if record is None else json.dumps(record, separators=(",", ":")).encode()
+        size = len(name) + len(value or b"")
+        if size > MAX_RECORD_BYTES:
+            raise StoreError(
+                f"the record {key[:80]!r} takes {size} bytes; the limit is {MAX_RECORD_BYTES}"
+            )
+        encoded.append((name, value))
+    return encoded
+
+
+def decode_key(name: bytes, store: str) -> str:
+    try:
+        return name.decode(errors="surrogatepass")
+    except ValueError:
+        raise damaged(store, f"the key {name[:80]!r} is not text") from None
+
+
+def decode_record(key: str, value: bytes, store: str) -> Record:
+    try:
+        record = json.loads(value)
+    except (ValueError, RecursionError):
+        record = None
+    if not isinstance(record, dict):
+        raise damaged(store, f"the record {key[:80]!r} is not a JSON object")
+    return record
+
+
+def require_known_format(version: int, store: str) -> None:
+    if version > FORMAT_VERSION:
+        raise UnusableStoreError(
+            f"the store {store} is from a newer version: it has format {version}, and this "
+            f"version reads up to {FORMAT_VERSION}. Upgrade sfc-orchestrator. Nothing was changed"
+        )
+    if version < 1:
+        raise damaged(store, "it has no format version")
+
+
+def damaged(store: str, cause: str) -> UnusableStoreError:
+    return UnusableStoreError(
+        f"the store {store} is damaged: {cause}. Nothing was changed. "
+        "`sfc store restore --replace` puts a backup in its place"
+    )
