@@ -1,0 +1,71 @@
+"""Keeps a leader's lease alive, and knows for how long it is certain to hold."""
+
+import time
+
+from orchestrator.store.etcd_keys import EtcdKeys
+from orchestrator.store.interface import StoreError
+from orchestrator.store.threads import start_real_thread
+
+_CERTAIN_SHARE = 0.9  # of a lease, which allows for clocks that run at different speeds
+_RENEWALS = 6  # in the time of one lease
+_PATIENCE_SECONDS = 3.0
+"""How long past its lease a leader waits for an answer. etcd renews nothing while it elects its own
+leader, and then extends every lease, so stepping down at once would often be for nothing."""
+
+
+def now() -> float:
+    """Unlike `time.monotonic`, Linux's boot time goes on while the machine is suspended."""
+    return time.clock_gettime(getattr(time, "CLOCK_BOOTTIME", time.CLOCK_MONOTONIC))
+
+
+class Lease:
+    """Renewed from a real thread, so that a controller that is merely busy keeps the lead.
+
+    That thread and the others share only plain attributes, each written by one assignment.
+    """
+
+    def __init__(self, keys: EtcdKeys) -> None:
+        asked = now()
+        self.id, self._seconds = keys.grant()
+        self._certain_until = asked + self._seconds * _CERTAIN_SHARE
+        self._ended = False
+        self.problem: str | None = None
+        """Why the last renewal failed, if it did."""
+
+    def keep(self, keys: EtcdKeys) -> None:
+        """Renew in the background until `end`, through a connection that nothing else uses."""
+        start_real_thread(lambda: self._renew_until_ended(keys), "store-lease")
+
+    def is_certain(self) -> bool:
+        return not self._ended and now() < self._certain_until
+
+    def is_over(self) -> bool:
+        """Once true, this stays true."""
+        if now() > self._certain_until + _PATIENCE_SECONDS:
+            self._ended = True
+        return self._ended
+
+    def end(self) -> None:
+        self._ended = True
+
+    def _renew_until_ended(self, keys: EtcdKeys) -> None:
+        try:
+            while not self.is_over():
+                try:
+                    self._renew(keys)
+                except StoreError as error:
+                    self.problem = str(error)
+                time.sleep(min(self._seconds / _RENEWALS, 1.0))
+        finally:
+            self._ended = True
+            keys.close()
+
+    def _renew(self, keys: EtcdKeys) -> None:
+        asked, timeout = now(), self._seconds / 3
+        # A member that is cut off may go on renewing leases for a moment, but cannot read.
+        leader = keys.status(timeout).leader if keys.renew(self.id, timeout) else None
+        self.problem = None
+        if leader and leader.lease == self.id:
+            self._certain_until = asked + self._seconds * _CERTAIN_SHARE
+        else:
+            self._ended = True
