@@ -1,0 +1,1 @@
+"""Tools for studying plans: the paper's experiments, drawings and exported models."""

@@ -1,0 +1,213 @@
+"""Offline planning: `solve` places a whole set of chains by any of the six methods.
+
+This is where placement meets the clock. A method's code is imported, and compiled if need be,
+only when it is asked for, and before the clock starts.
+"""
+
+import math
+import time
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+from functools import partial
+from numbers import Integral, Real
+from typing import get_args
+
+from orchestrator.machine import available_memory
+from orchestrator.model.chain import Chain
+from orchestrator.model.errors import BadInputError, FailedError
+from orchestrator.model.ledger import Ledger
+from orchestrator.model.network import Network
+from orchestrator.model.plan import Plan, Rules
+from orchestrator.model.verifier import plan_faults
+from orchestrator.placement.budget import Budget, Progress
+from orchestrator.placement.sequence import plan_in_sequence
+
+__all__ = ["METHODS", "Progress", "solve"]
+
+METHODS = ("greedy", "greedy-ilp", "lp", "ilp", "scarcity", "best")
+PAPER_METHODS = ("greedy-ilp", "lp", "ilp")
+"""The methods that are built on model (19), and so know only the paper's rules."""
+ROUNDINGS = ("heaviest", "random")
+BEST_TIME_LIMIT = 10.0
+"""Seconds for `best` when it is given neither a time limit nor an iteration limit."""
+
+_TAKEN_BY = {
+    "solver": PAPER_METHODS,
+    "rounding": ("lp",),
+    "target_gap": ("best",),
+    "iterations": ("best",),
+}
+_Planner = Callable[[Ledger, Sequence[Chain], Budget], Plan]
+
+
+def solve(
+    network: Network,
+    chains: Iterable[Chain],
+    *,
+    method: str = "greedy",
+    rules: str | None = None,
+    time_limit: float | None = None,
+    seed: int = 0,
+    solver: str | None = None,
+    rounding: str | None = None,
+    target_gap: float | None = None,
+    iterations: int | None = None,
+    on_progress: Callable[[Progress], None] = lambda progress: None,
+    interrupted: Callable[[], bool] = lambda: False,
+) -> Plan:
+    """Place chains on an empty network, and return a plan that the verifier has passed.
+
+    `rules` is "practical" or "paper", and defaults to the first that the method supports.
+    When `time_limit` seconds have passed, or `interrupted` returns true, the best plan so far
+    is returned and its `status` says so. `solver` names a solver that PuLP finds, `rounding` is
+    that of `lp`, and `best` stops at a proven `target_gap` (0.01 is 1%) or after `iterations`.
+    `on_progress` is told the stage: "loading", "solving", the method's own, then "verifying".
+
+    Raises BadInputError for wrong arguments, and FailedError if a solver fails.
+    """
+    chains = tuple(chains)
+    rule_set = rules_for(method, rules)
+    _check_numbers(time_limit, seed, target_gap, iterations)
+    _check_options(
+        method, solver=solver, rounding=rounding, target_gap=target_gap, iterations=iterations
+    )
+    _check_chains(network, chains)
+    if method == "best" and time_limit is None and iterations is None:
+        time_limit = BEST_TIME_LIMIT
+
+    on_progress(Progress("loading"))
+    if method in PAPER_METHODS:
+        planner = _load_paper_method(method, network, chains, solver, rounding, seed)
+    elif method == "best":
+        planner = _load_best(seed, target_gap, iterations)
+    else:
+        planner = _load_allocator(method, network)
+
+    on_progress(Progress("solving"))
+    started = time.perf_counter()
+    budget = Budget(time.perf_counter, time_limit, interrupted, on_progress)
+    try:
+        plan = planner(Ledger(network, rule_set), chains, budget)
+    except MemoryError:
+        raise FailedError(f"{method} ran out of memory; greedy needs the least") from None
+    seconds = time.perf_counter() - started
+
+    on_progress(Progress("verifying"))
+    if faults := plan_faults(plan, network, chains):
+        raise FailedError(f"{method} made a plan that the verifier refuses: {faults[0]}")
+    return replace(_in_order(plan, chains), method=method, seconds=seconds)
+
+
+def rules_for(method: str, rules: str | None) -> Rules:
+    """Return the rule set that a method will run under."""
+    _check_choice("method", method, METHODS)
+    if rules is None:
+        return "paper" if method in PAPER_METHODS else "practical"
+    _check_choice("rules", rules, get_args(Rules))
+    if rules == "practical" and method in PAPER_METHODS:
+        raise BadInputError(
+            f"{method} can express only the paper's rules; "
+            "for the practical rules use the method best, greedy or scarcity",
+            ("rules",),
+        )
+    return "paper" if rules == "paper" else "practical"
+
+
+def _check_choice(name: str, value: str, choices: Sequence[str]) -> None:
+    if value not in choices:
+        raise BadInputError(f"unknown {name} {value!r}; choose from {', '.join(choices)}", (name,))
+
+
+def _check_numbers(
+    time_limit: float | None, seed: int, target_gap: float | None, iterations: int | None
+) -> None:
+    def refuse(name: str, value: object, wanted: str) -> BadInputError:
+        return BadInputError(f"{name.replace('_', ' ')}: {value!r} is not {wanted}", (name,))
+
+    if time_limit is not None and not (isinstance(time_limit, Real) and 0 < time_limit < math.inf):
+        raise refuse("time_limit", time_limit, "a positive number of seconds")
+    if target_gap is not None and not (isinstance(target_gap, Real) and 0 <= target_gap < math.inf):
+        raise refuse("target_gap", target_gap, "a number from 0")
+    if not (isinstance(seed, Integral) and 0 <= seed < 2**32):
+        raise refuse("seed", seed, f"a whole number from 0 to {2**32 - 1}")
+    if iterations is not None and not (isinstance(iterations, Integral) and iterations >= 0):
+        raise refuse("iterations", iterations, "a whole number from 0")
+
+
+def _check_options(method: str, **options: object) -> None:
+    for name, value in options.items():
+        if value is not None and method not in _TAKEN_BY[name]:
+            takers = ", ".join(_TAKEN_BY[name])
+            raise BadInputError(
+                f"{name.replace('_', ' ')}: not an option of {method}, only of {takers}", (name,)
+            )
+    if options["rounding"] is not None:
+        _check_choice("rounding", str(options["rounding"]), ROUNDINGS)
+
+
+def _check_chains(network: Network, chains: Sequence[Chain]) -> None:
+    for name, count in Counter(chain.id for chain in chains).items():
+        if count > 1:
+            raise BadInputError(f"chain {name!r} appears {count} times", ("chains",))
+    for i, chain in enumerate(chains):
+        try:
+            chain.check(network)
+            if not 0 < chain.bandwidth < math.inf:
+                raise BadInputError("the bandwidth must be positive and finite", ("bandwidth",))
+        except BadInputError as error:
+            field = ("chains", i, *error.field)
+            raise BadInputError(f"chain {chain.id!r}: {error}", field) from None
+
+
+def _load_allocator(method: str, network: Network) -> _Planner:
+    from orchestrator.placement import greedy
+
+    greedy.warm_up()
+    if method == "greedy":
+        return partial(plan_in_sequence, allocate=greedy.allocate)
+
+    from orchestrator.placement.scarcity import ScarcityAllocator
+
+    return partial(plan_in_sequence, allocate=ScarcityAllocator(network).allocate)
+
+
+def _load_best(seed: int, target_gap: float | None, iterations: int | None) -> _Planner:
+    from orchestrator.placement import best, greedy
+
+    greedy.warm_up()
+    limits = {"target_gap": target_gap, "iterations": iterations}
+    given = {name: value for name, value in limits.items() if value is not None}
+    return partial(best.plan_best, seed=seed, **given)
+
+
+def _load_paper_method(
+    method: str,
+    network: Network,
+    chains: Sequence[Chain],
+    solver_name: str | None,
+    rounding: str | None,
+    seed: int,
+) -> _Planner:
+    from orchestrator.placement import greedy
+    from orchestrator.placement.paper import exact, greedy_ilp, heuristic, size
+    from orchestrator.placement.solver import Solver
+
+    solver = Solver(solver_name)
+    if method != "greedy-ilp":
+        size.require_room(network, chains, available_memory())
+    greedy.warm_up()
+    if method == "greedy-ilp":
+        return partial(greedy_ilp.plan_greedy_ilp, solver=solver)
+    if method == "ilp":
+        return partial(exact.plan_ilp, solver=solver)
+    return partial(heuristic.plan_lp, solver=solver, seed=seed if rounding == "random" else None)
+
+
+def _in_order(plan: Plan, chains: Sequence[Chain]) -> Plan:
+    position = {chain.id: i for i, chain in enumerate(chains)}
+    return replace(
+        plan,
+        placements=tuple(sorted(plan.placements, key=lambda each: position[each.chain.id])),
+        rejected=tuple(sorted(plan.rejected, key=lambda each: position[each.chain.id])),
+    )
