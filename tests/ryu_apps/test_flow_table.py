@@ -57,7 +57,7 @@ def test_deleting_a_meter_deletes_its_rules():
     assert table.apply(Change("add", Meter(1, 5, 5))) == "OFPMMFC_METER_EXISTS"
     assert table.apply(Change("delete", Meter(1, 0, 0))) is None
     assert table.rules == {} and table.process(1, {}) == []
-    assert table.apply(Change("add", Rule(0, 1, (), meter=1))) == "OFPMMFC_UNKNOWN_METER"
+    assert table.apply(Change("add", Rule(0, 1, (), meter=1))) == "OFPMMFC_INVALID_METER"
 
 
 def test_a_delete_spares_another_owner():

@@ -113,7 +113,7 @@ class FlowTable:
         if rule.goto is not None and not rule.table < rule.goto < TABLES:
             return "OFPBIC_BAD_TABLE_ID"
         if rule.meter is not None and rule.meter not in self.meters:
-            return "OFPMMFC_UNKNOWN_METER"
+            return "OFPMMFC_INVALID_METER"
         return None
 
 

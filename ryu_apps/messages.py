@@ -1,0 +1,171 @@
+"""The OpenFlow 1.3 messages that the app itself sends and reads.
+
+Encoders return whole messages. Decoders take a message's body, and raise MalformedError or
+struct.error if it is not what it claims to be.
+"""
+
+import struct
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from orchestrator.control.openflow import Change
+from orchestrator.steering.rules import OWNER, OWNER_MASK, Action, Meter, Rule
+from ryu_apps.rule_codec import (
+    FOREIGN,
+    MalformedError,
+    decode_instructions,
+    encode_action,
+    encode_instructions,
+    encode_match,
+    split_match,
+)
+from ryu_apps.runtime import ofp
+
+HEADER = struct.Struct("!BBHI")
+"""Version, type, length and transaction id (xid)."""
+FLOW_MOD = struct.Struct("!QQBBHHHIIIH2x")
+FLOW_STATS = struct.Struct("!HBxIIHHHH4xQQQ")
+METER_BAND = struct.Struct("!HHII4x")
+MULTIPART = struct.Struct("!HH4x")
+ROLE = struct.Struct("!I4xQ")
+
+METER_FLAGS = ofp.OFPMF_KBPS | ofp.OFPMF_BURST
+_METER_COMMANDS = {"add": ofp.OFPMC_ADD, "modify": ofp.OFPMC_MODIFY, "delete": ofp.OFPMC_DELETE}
+_PORT_STATS = struct.Struct("!I4x24xQ72x")
+
+
+class Error(NamedTuple):
+    kind: int
+    code: int
+
+    def __str__(self) -> str:
+        return f"{ofp.ofp_error_type_to_str(self.kind)}, {ofp.ofp_error_code_to_str(*self)}"
+
+
+def message(kind: int, xid: int, body: bytes = b"") -> bytes:
+    return HEADER.pack(ofp.OFP_VERSION, kind, HEADER.size + len(body), xid) + body
+
+
+def encode_change(xid: int, change: Change) -> bytes:
+    if isinstance(change.item, Meter):
+        return message(ofp.OFPT_METER_MOD, xid, _meter_mod(change.verb, change.item))
+    return message(ofp.OFPT_FLOW_MOD, xid, _flow_mod(change.verb, change.item))
+
+
+def _flow_mod(verb: str, rule: Rule) -> bytes:
+    if verb == "delete":
+        command, mask, instructions = ofp.OFPFC_DELETE_STRICT, OWNER_MASK, b""
+    else:
+        command, mask = ofp.OFPFC_ADD, 0
+        instructions = encode_instructions(rule.actions, rule.goto, rule.meter)
+    anywhere = ofp.OFP_NO_BUFFER, ofp.OFPP_ANY, ofp.OFPG_ANY
+    head = FLOW_MOD.pack(rule.cookie, mask, rule.table, command, 0, 0, rule.priority, *anywhere, 0)
+    return head + encode_match(rule.match) + instructions
+
+
+def _meter_mod(verb: str, meter: Meter) -> bytes:
+    head = struct.pack("!HHI", _METER_COMMANDS[verb], METER_FLAGS, meter.id)
+    return head if verb == "delete" else head + encode_band(meter)
+
+
+def encode_band(meter: Meter) -> bytes:
+    rate, burst = meter.kbit_per_second, meter.burst_kbit
+    return METER_BAND.pack(ofp.OFPMBT_DROP, METER_BAND.size, rate, burst)
+
+
+def packet_out(xid: int, port: int, frame: bytes) -> bytes:
+    action = encode_action(Action("output", port))
+    head = struct.pack("!IIH6x", ofp.OFP_NO_BUFFER, ofp.OFPP_CONTROLLER, len(action))
+    return message(ofp.OFPT_PACKET_OUT, xid, head + action + frame)
+
+
+def role_request(xid: int, role: int, generation: int) -> bytes:
+    return message(ofp.OFPT_ROLE_REQUEST, xid, ROLE.pack(role, generation % (1 << 64)))
+
+
+def rules_request(xid: int, table: int = ofp.OFPTT_ALL) -> bytes:
+    ours = struct.pack("!B3xII4xQQ", table, ofp.OFPP_ANY, ofp.OFPG_ANY, OWNER, OWNER_MASK)
+    return _multipart_request(xid, ofp.OFPMP_FLOW, ours + encode_match(()))
+
+
+def meters_request(xid: int) -> bytes:
+    return _multipart_request(xid, ofp.OFPMP_METER_CONFIG, struct.pack("!I4x", ofp.OFPM_ALL))
+
+
+def meter_features_request(xid: int) -> bytes:
+    return _multipart_request(xid, ofp.OFPMP_METER_FEATURES, b"")
+
+
+def port_counters_request(xid: int) -> bytes:
+    return _multipart_request(xid, ofp.OFPMP_PORT_STATS, struct.pack("!I4x", ofp.OFPP_ANY))
+
+
+def _multipart_request(xid: int, kind: int, body: bytes) -> bytes:
+    return message(ofp.OFPT_MULTIPART_REQUEST, xid, MULTIPART.pack(kind, 0) + body)
+
+
+def decode_error(body: bytes) -> Error:
+    return Error(*struct.unpack_from("!HH", body))
+
+
+def decode_packet_in(body: bytes) -> tuple[int, bytes]:
+    """Return the port that a frame came in by, and the frame."""
+    match, end = split_match(body, 16)
+    port = dict(match).get("in_port")
+    if not isinstance(port, int):
+        raise MalformedError("a packet-in names no port")
+    return port, body[end + 2 :]
+
+
+def decode_rules(data: bytes) -> Iterator[tuple[Rule, int, int]]:
+    """Yield each of our rules in a reply, with its packets and bytes."""
+    for entry in _entries(data, FLOW_STATS.size):
+        _, table, _, _, priority, idle, hard, _, cookie, packets, size = FLOW_STATS.unpack_from(
+            entry
+        )
+        if cookie & OWNER_MASK == OWNER:  # Not every switch filters by cookie as asked.
+            match, end = split_match(entry, FLOW_STATS.size)
+            actions, goto, meter = decode_instructions(entry[end:])
+            if idle or hard:
+                actions = (*actions, FOREIGN)
+            rule = Rule(table, priority, match, actions, goto, meter, cookie)
+            yield rule, _counted(packets), _counted(size)
+
+
+def decode_meters(data: bytes) -> Iterator[Meter]:
+    """Yield the meters in a reply. One that `Meter` cannot express has a rate of 0."""
+    for entry in _entries(data, 8):
+        _, flags, id = struct.unpack_from("!HHI", entry)
+        meter = Meter(id, 0, 0)
+        if len(entry) == 8 + METER_BAND.size and flags & ~ofp.OFPMF_STATS == METER_FLAGS:
+            kind, _, rate, burst = METER_BAND.unpack_from(entry, 8)
+            meter = Meter(id, rate, burst) if kind == ofp.OFPMBT_DROP else meter
+        yield meter
+
+
+def decode_max_meters(data: bytes) -> Iterator[int]:
+    """Yield how many meters of our kind the switch has."""
+    count, band_types, capabilities = struct.unpack_from("!III", data)
+    usable = band_types >> ofp.OFPMBT_DROP & 1 and capabilities & METER_FLAGS == METER_FLAGS
+    yield count if usable else 0
+
+
+def decode_sent_bytes(data: bytes) -> Iterator[tuple[int, int]]:
+    for port, size in _PORT_STATS.iter_unpack(data):
+        yield port, _counted(size)
+
+
+def _counted(value: int) -> int:
+    """A counter that the switch does not keep has every bit set."""
+    return 0 if value == (1 << 64) - 1 else value
+
+
+def _entries(data: bytes, least: int) -> Iterator[bytes]:
+    """Split a reply into entries that each start with their length."""
+    at = 0
+    while at < len(data):
+        length = int.from_bytes(data[at : at + 2])
+        if length < least or at + length > len(data):
+            raise MalformedError("an entry of a reply has a bad length")
+        yield data[at : at + length]
+        at += length

@@ -1,0 +1,153 @@
+"""A rule's match and instructions as OpenFlow 1.3 bytes, and back.
+
+A large network holds hundreds of thousands of rules and reads them back twice a minute, which the
+runtimes' message classes are too slow for. Labels are local to a port, so the same few thousand
+matches and instructions recur on every switch, and are cached.
+"""
+
+import struct
+from collections.abc import Iterator
+from functools import lru_cache
+
+from orchestrator.steering.rules import Action, Fields
+from ryu_apps.runtime import ofp
+
+FOREIGN = Action("foreign")
+Instructions = tuple[tuple[Action, ...], int | None, int | None]
+"""A rule's actions, the table that it goes to, and its meter."""
+
+_CACHED = 1 << 15
+_VLAN_ETHERTYPE = 0x8100
+_HAS_MASK = 1 << 8
+_UNNAMED = "oxm_"
+"""A field that OpenFlow 1.3 does not define is named by its header, so it can be sent back."""
+
+_HEADERS = {
+    field.name: field.oxm_type << 9 | field.type.size
+    for field in ofp.oxm_types
+    if field.oxm_type >> 7 == ofp.OFPXMC_OPENFLOW_BASIC
+}
+_NAMES = {header: name for name, header in _HEADERS.items()}
+_TYPE_AND_LENGTH = struct.Struct("!HH")
+
+
+class MalformedError(ValueError):
+    """The bytes are not OpenFlow 1.3."""
+
+
+@lru_cache(_CACHED)
+def encode_match(match: Fields) -> bytes:
+    # A field must follow its prerequisites, as it does in the order of the headers.
+    ordered = sorted(match, key=lambda field: _HEADERS.get(field[0], 1 << 32))
+    return _padded(ofp.OFPMT_OXM, b"".join(_encode_field(*field) for field in ordered))
+
+
+def split_match(data: bytes, at: int) -> tuple[Fields, int]:
+    """Return the match that starts at an offset, and the offset after it."""
+    kind, length = _TYPE_AND_LENGTH.unpack_from(data, at)
+    end = at + (length + 7) // 8 * 8
+    if kind != ofp.OFPMT_OXM or length < 4 or end > len(data):
+        raise MalformedError("a match has a bad type or length")
+    return _decode_fields(data[at + 4 : at + length]), end
+
+
+@lru_cache(_CACHED)
+def encode_instructions(actions: tuple[Action, ...], goto: int | None, meter: int | None) -> bytes:
+    data = b""
+    if meter is not None:
+        data += _padded(ofp.OFPIT_METER, meter.to_bytes(4))
+    if actions:
+        data += _padded(ofp.OFPIT_APPLY_ACTIONS, bytes(4) + b"".join(map(encode_action, actions)))
+    if goto is not None:
+        data += _padded(ofp.OFPIT_GOTO_TABLE, goto.to_bytes(1) + bytes(3))
+    return data
+
+
+@lru_cache(_CACHED)
+def decode_instructions(data: bytes) -> Instructions:
+    actions: list[Action] = []
+    goto = meter = None
+    for kind, body in _elements(data):
+        if kind == ofp.OFPIT_METER:
+            meter = int.from_bytes(body[:4])
+        elif kind == ofp.OFPIT_APPLY_ACTIONS:
+            actions += decode_actions(body[4:])
+        elif kind == ofp.OFPIT_GOTO_TABLE:
+            goto = body[0]
+        else:
+            actions.append(FOREIGN)
+    return tuple(actions), goto, meter
+
+
+def encode_action(action: Action) -> bytes:
+    if action.kind == "output":
+        body = struct.pack("!IH6x", action.value, ofp.OFPCML_NO_BUFFER)
+        return _padded(ofp.OFPAT_OUTPUT, body)
+    if action.kind == "push_vlan":
+        return _padded(ofp.OFPAT_PUSH_VLAN, struct.pack("!H2x", _VLAN_ETHERTYPE))
+    if action.kind == "pop_vlan":
+        return _padded(ofp.OFPAT_POP_VLAN, bytes(4))
+    field = _encode_field(action.kind, action.value)
+    return _padded(ofp.OFPAT_SET_FIELD, field + bytes(-(len(field) + 4) % 8))
+
+
+def decode_actions(data: bytes) -> list[Action]:
+    return [_decode_action(kind, body) for kind, body in _elements(data)]
+
+
+def _decode_action(kind: int, body: bytes) -> Action:
+    if kind == ofp.OFPAT_OUTPUT:
+        port, length = struct.unpack_from("!IH", body)
+        truncates = port == ofp.OFPP_CONTROLLER and length != ofp.OFPCML_NO_BUFFER
+        return FOREIGN if truncates else Action("output", port)
+    if kind == ofp.OFPAT_PUSH_VLAN and int.from_bytes(body[:2]) == _VLAN_ETHERTYPE:
+        return Action("push_vlan")
+    if kind == ofp.OFPAT_POP_VLAN:
+        return Action("pop_vlan")
+    if kind == ofp.OFPAT_SET_FIELD and (name := _NAMES.get(int.from_bytes(body[:4]))):
+        return Action(name, int.from_bytes(body[4 : 4 + body[3]]))
+    return FOREIGN
+
+
+def _encode_field(name: str, value: int | tuple[int, int]) -> bytes:
+    header = _HEADERS.get(name) or int(name.removeprefix(_UNNAMED), 16)
+    size = header & 0xFF
+    if isinstance(value, int):
+        return header.to_bytes(4) + value.to_bytes(size)
+    masked = header + _HAS_MASK + size
+    return masked.to_bytes(4) + value[0].to_bytes(size) + value[1].to_bytes(size)
+
+
+@lru_cache(_CACHED)
+def _decode_fields(data: bytes) -> Fields:
+    fields: dict[str, int | tuple[int, int]] = {}
+    at = 0
+    while at < len(data):
+        header = int.from_bytes(data[at : at + 4])
+        start, at = at + 4, at + 4 + (header & 0xFF)
+        if at > len(data):
+            raise MalformedError("a field overruns its match")
+        size = (header & 0xFF) // 2
+        if header & _HAS_MASK and (name := _NAMES.get(header - _HAS_MASK - size)):
+            value, mask = divmod(int.from_bytes(data[start:at]), 1 << 8 * size)
+            # Some switches report an exact field with a full mask, and a wildcard with none.
+            if mask:
+                fields[name] = value if mask == (1 << 8 * size) - 1 else (value, mask)
+        else:
+            fields[_NAMES.get(header) or f"{_UNNAMED}{header:08x}"] = int.from_bytes(data[start:at])
+    return tuple(sorted(fields.items()))
+
+
+def _padded(kind: int, body: bytes) -> bytes:
+    return _TYPE_AND_LENGTH.pack(kind, len(body) + 4) + body + bytes(-(len(body) + 4) % 8)
+
+
+def _elements(data: bytes) -> Iterator[tuple[int, bytes]]:
+    """Yield the type and body of each instruction or action in a list."""
+    at = 0
+    while at < len(data):
+        kind, length = _TYPE_AND_LENGTH.unpack_from(data, at)
+        if length < 8 or at + length > len(data):
+            raise MalformedError("an instruction or action has a bad length")
+        yield kind, data[at + 4 : at + length]
+        at += length

@@ -1,0 +1,112 @@
+"""The app: `ryu-manager ryu_apps.sfc_controller`, configured by `SFC_…` variables."""
+
+import contextlib
+import logging
+import os
+import signal
+import sys
+import threading
+from collections.abc import Iterator
+from typing import Any
+
+from orchestrator.api.logs import configure_logging
+from orchestrator.api.server import start_api
+from orchestrator.control.openflow import SwitchEvent
+from orchestrator.model.errors import BadInputError, FailedError
+from orchestrator.service.runtime import Service
+from orchestrator.service.settings import Settings
+from ryu_apps.listener import Listener
+from ryu_apps.runtime import App, app_manager, cfg, hub, ofp, ofp_handler
+from ryu_apps.signals import Signals
+from ryu_apps.switchboard import Switchboard
+from ryu_apps.transport import tls_context
+
+RELOAD_SECONDS = 60
+
+_MANAGER_OPTIONS = {
+    "ofp_listen_host": "SFC_OPENFLOW_HOST",
+    "ofp_tcp_listen_port": "SFC_OPENFLOW_PORT",
+    "ofp_ssl_listen_port": "SFC_OPENFLOW_PORT",
+    "ctl_cert": "SFC_OPENFLOW_CERT",
+    "ctl_privkey": "SFC_OPENFLOW_KEY",
+    "ca_certs": "SFC_OPENFLOW_CA",
+}
+
+log = logging.getLogger(__name__)
+
+app_manager.require_app(ofp_handler.__name__)
+
+
+class SfcController(App):
+    """Makes the service and its API, and joins them to the switches."""
+
+    OFP_VERSIONS = (ofp.OFP_VERSION,)
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self._parts = contextlib.ExitStack()
+        with self._exiting_on_error():
+            settings = Settings.from_environment({**_manager_settings(), **os.environ})
+            configure_logging(settings.log_format)
+            tls = tls_context(settings.openflow_cert, settings.openflow_key, settings.openflow_ca)
+            switchboard = Switchboard(self._pass_on)
+            self._service = Service(settings, switchboard)
+            self._parts.callback(self._service.stop)
+            self._listener = Listener(
+                settings.openflow_host, settings.openflow_port, tls, switchboard
+            )
+        self._settings = settings
+        # The stock handshake app has no other way to be given a listener.
+        ofp_handler.OpenFlowController = lambda: self._listener
+
+    def start(self) -> Any:
+        self._signals = Signals()
+        self._parts.callback(self._signals.interrupt)
+        with self._exiting_on_error():
+            self._parts.callback(start_api(self._service, self._settings).stop)
+            self._service.start()
+        super().start()
+        return hub.spawn(self._obey_signals, raise_error=True)
+
+    def close(self) -> None:
+        self._listener.close()
+        self._parts.close()
+
+    def _pass_on(self, event: SwitchEvent) -> None:
+        self._service.handle(event)
+
+    def _obey_signals(self) -> None:
+        while self._signals.next() == signal.SIGHUP:
+            threading.Thread(target=self._reload, name="reload", daemon=True).start()
+        log.info("stopping; the switches keep their rules")
+        # The service goes first, or it would take the closing channels for failures.
+        self._parts.close()
+        self._listener.close()
+        sys.exit(0)  # Ends Ryu's manager, which would wait for other apps' servers for ever.
+
+    def _reload(self) -> None:
+        try:
+            answer = self._service.reload(RELOAD_SECONDS)
+        except (BadInputError, FailedError) as error:
+            log.error("the scenario was not reloaded: %s", error)
+        else:
+            log.info("reload: %s", answer or "still under way")
+
+    @contextlib.contextmanager
+    def _exiting_on_error(self) -> Iterator[None]:
+        """A manager would answer an exception with a traceback."""
+        try:
+            yield
+        except (BadInputError, FailedError) as error:
+            self._parts.close()
+            print(f"sfc serve: {error}", file=sys.stderr)
+            sys.exit(2 if isinstance(error, BadInputError) else 1)
+
+
+def _manager_settings() -> dict[str, str]:
+    """Return the manager's own OpenFlow options that the user has set, as our variables."""
+    return {
+        variable: str(cfg.CONF[option])
+        for option, variable in _MANAGER_OPTIONS.items()
+        if cfg.CONF[option] and cfg.CONF.get_location(option).location.is_user_controlled
+    }

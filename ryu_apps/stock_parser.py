@@ -1,0 +1,39 @@
+"""The runtime's own parser, made safe against malformed messages.
+
+It loops for ever on a list element of length zero, in a Hello and in a dozen other messages. So
+it runs on a budget of function calls, which covers them all.
+"""
+
+import sys
+from typing import Any
+
+from ryu_apps.messages import HEADER
+from ryu_apps.rule_codec import MalformedError
+from ryu_apps.runtime import parser
+
+_CALLS_PER_BYTE = 100
+_CALLS_PER_MESSAGE = 5000
+
+
+class _OverBudget(BaseException):
+    """Not an Exception, so that no handler inside the parser swallows it."""
+
+
+def parse(datapath: Any, message: bytes) -> Any:
+    calls = _CALLS_PER_MESSAGE + _CALLS_PER_BYTE * len(message)
+
+    def count(*_: object) -> None:
+        nonlocal calls
+        calls -= 1
+        if calls < 0:
+            raise _OverBudget
+
+    version, kind, length, xid = HEADER.unpack_from(message)
+    profiler = sys.getprofile()
+    sys.setprofile(count)
+    try:
+        return parser.msg_parser(datapath, version, kind, length, xid, bytearray(message))
+    except (_OverBudget, Exception):
+        raise MalformedError(f"a message of type {kind} cannot be parsed") from None
+    finally:
+        sys.setprofile(profiler)

@@ -1,0 +1,99 @@
+"""A switch's byte stream, plain or in TLS, which one thread reads while another writes."""
+
+import contextlib
+import socket
+import ssl
+import threading
+from pathlib import Path
+
+from orchestrator.model.errors import BadInputError
+
+_CHUNK = 1 << 16
+
+
+class Stream:
+    def __init__(self, connection: socket.socket) -> None:
+        self._socket = connection
+
+    def shake_hands(self) -> bool:
+        """Take one step toward carrying data, and tell whether that was the last."""
+        return True
+
+    def read(self) -> bytes:
+        """Return what has come, or raise TimeoutError, EOFError or another OSError."""
+        if data := self._socket.recv(_CHUNK):
+            return data
+        raise EOFError
+
+    def write(self, data: bytes) -> None:
+        """Write it all. The reader gives up on a stalled peer, and `shut` then ends this too."""
+        rest = memoryview(data)
+        while rest:
+            with contextlib.suppress(TimeoutError):
+                rest = rest[self._socket.send(rest) :]
+
+    def shut(self) -> None:
+        with contextlib.suppress(OSError):
+            self._socket.shutdown(socket.SHUT_RDWR)
+
+
+class TlsStream(Stream):
+    """OpenSSL forbids two threads in one connection, so it works on memory here, under a lock."""
+
+    def __init__(self, connection: socket.socket, context: ssl.SSLContext) -> None:
+        super().__init__(connection)
+        self._incoming, self._outgoing = ssl.MemoryBIO(), ssl.MemoryBIO()
+        self._tls = context.wrap_bio(self._incoming, self._outgoing, server_side=True)
+        self._lock = threading.Lock()
+
+    def shake_hands(self) -> bool:
+        self._incoming.write(super().read())
+        try:
+            self._tls.do_handshake()
+        except ssl.SSLWantReadError:
+            return False
+        finally:
+            super().write(self._outgoing.read())  # On failure, the alert that tells the peer why.
+        return True
+
+    def read(self) -> bytes:
+        while True:
+            with self._lock, contextlib.suppress(ssl.SSLWantReadError):
+                if data := self._tls.read(_CHUNK):
+                    return data
+                raise EOFError
+            data = super().read()
+            with self._lock:
+                self._incoming.write(data)
+
+    def write(self, data: bytes) -> None:
+        with self._lock:
+            self._tls.write(data)
+            data = self._outgoing.read()
+        super().write(data)
+
+
+def tls_context(cert: Path | None, key: Path | None, ca: Path | None) -> ssl.SSLContext | None:
+    """Return a context that demands a certificate signed by `ca`, or None if TLS is off."""
+    files = {"--openflow-cert": cert, "--openflow-key": key, "--openflow-ca": ca}
+    if not any(files.values()):
+        return None
+    if not (cert and key and ca):
+        missing = " and ".join(flag for flag, path in files.items() if not path)
+        raise BadInputError(f"OpenFlow over TLS also needs {missing}")
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)  # TLS 1.2 or later.
+    context.verify_mode = ssl.CERT_REQUIRED
+    try:
+        context.load_cert_chain(cert, key, password="")  # Never prompt on a terminal.
+    except OSError as error:
+        cause = "not a PEM certificate with its unencrypted key"
+        raise BadInputError(f"OpenFlow TLS: {cert} and {key}: {_why(error, cause)}") from None
+    try:
+        context.load_verify_locations(ca)
+    except OSError as error:
+        raise BadInputError(f"OpenFlow TLS: {ca}: {_why(error, 'not a PEM certificate')}") from None
+    return context
+
+
+def _why(error: OSError, if_readable: str) -> str | None:
+    return if_readable if isinstance(error, ssl.SSLError) else error.strerror

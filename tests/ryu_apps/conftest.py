@@ -1,0 +1,75 @@
+"""The app's OpenFlow side alone, in this process and on os-ken, with a list for a service."""
+
+import contextlib
+import itertools
+import threading
+
+import pytest
+
+from orchestrator.control.openflow import Change, Program, Programmed, ReadTables, TablesRead
+from ryu_apps.listener import Listener
+from ryu_apps.runtime import app_manager, ofp, ofp_handler
+from ryu_apps.switchboard import Switchboard
+from tests.support.controller import free_port
+from tests.support.waiting import wait_for
+
+
+class OpenFlowSide:
+    def __init__(self, tls):
+        self.events = []
+        self.switchboard = Switchboard(self.events.append)
+        self.listener = Listener("127.0.0.1", free_port(), tls, self.switchboard)
+        self.port = self.listener.port
+        self.send, self.take_role = self.switchboard.send, self.switchboard.take_role
+        self.tickets = itertools.count(1)
+
+    def seen(self, kind, **values):
+        return [
+            event
+            for event in list(self.events)
+            if isinstance(event, kind) and all(getattr(event, k) == v for k, v in values.items())
+        ]
+
+    def next(self, kind, **values):
+        """Wait for an event, and take it out of the list."""
+        what = f"{kind.__name__} {values}"
+        event = wait_for(lambda: self.seen(kind, **values), what=what, every=0.005)[0]
+        self.events.remove(event)
+        return event
+
+    def program(self, verb, *items, datapath_id=1):
+        """Return the errors."""
+        ticket = next(self.tickets)
+        self.send(Program(datapath_id, ticket, tuple(Change(verb, item) for item in items)))
+        return self.next(Programmed, ticket=ticket).errors
+
+    def read(self, datapath_id=1):
+        ticket = next(self.tickets)
+        self.send(ReadTables(datapath_id, ticket))
+        return self.next(TablesRead, ticket=ticket)
+
+
+@pytest.fixture(scope="session")
+def stock_handshake():
+    class Handshake(ofp_handler.OFPHandler):
+        OFP_VERSIONS = (ofp.OFP_VERSION,)
+
+    app_manager.AppManager.get_instance().instantiate(Handshake)
+
+
+@pytest.fixture
+def openflow_side(stock_handshake):
+    """Return a function that starts a controller's OpenFlow side."""
+    with contextlib.ExitStack() as stack:
+
+        def start(role="equal", generation=0, tls=None):
+            side = OpenFlowSide(tls)
+            if role:
+                side.take_role(role, generation)
+            thread = threading.Thread(target=side.listener, daemon=True)
+            thread.start()
+            stack.callback(thread.join)
+            stack.callback(side.listener.close)
+            return side
+
+        yield start
