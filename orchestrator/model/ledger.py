@@ -62,6 +62,7 @@ class Ledger:
         self._held: dict[str, Usage] = {}
         self._used: Usage = {}
         self._sites: dict[tuple[str, str], list[Instance]] = {}
+        self._owned: dict[str, tuple[Instance, ...]] = {}
         self._serials = dict.fromkeys(network.functions, 0)
 
         functions = network.functions.values()
@@ -91,6 +92,10 @@ class Ledger:
 
     def instances_at(self, node: str, function: str) -> tuple[Instance, ...]:
         return tuple(self._sites.get((node, function), ()))
+
+    def owned_by(self, chain: str) -> tuple[Instance, ...]:
+        """Return the instances that are dedicated to a chain."""
+        return self._owned.get(chain, ())
 
     def load(self, resource: int | str | Pool) -> float:
         """Return the Mbit/s reserved on an arc, an instance or a pool."""
@@ -172,6 +177,8 @@ class Ledger:
     def open(self, instance: Instance) -> None:
         self.instances[instance.id] = instance
         self._sites.setdefault((instance.node, instance.function), []).append(instance)
+        if instance.owner is not None:
+            self._owned[instance.owner] = (*self.owned_by(instance.owner), instance)
         serial = instance.id.removeprefix(f"{instance.function}-")
         if serial.isascii() and serial.isdigit():
             self._serials[instance.function] = max(self._serials[instance.function], int(serial))
@@ -180,6 +187,10 @@ class Ledger:
     def close(self, instance: str) -> None:
         closed = self.instances.pop(instance)
         self._sites[closed.node, closed.function].remove(closed)
+        if closed.owner is not None and (
+            others := tuple(i for i in self._owned.pop(closed.owner) if i != closed)
+        ):
+            self._owned[closed.owner] = others
         self.barred.discard(Resource("instance", instance))
         self._count(closed, +1)
 
@@ -262,7 +273,9 @@ class Ledger:
         else:
             usable = (i for i in shared if ("instance", i.id, "") not in self.barred)
             room = max((rate - self.load(i.id) for i in usable), default=0.0)
-        self.room[self.network.node_index[node], self.network.function_index[function]] = room
+        self.room[self.network.node_index[node], self.network.function_index[function]] = max(
+            room, 0.0
+        )
 
 
 def instances_for(load: float, rate: float) -> int:

@@ -1,0 +1,41 @@
+"""The exact search for one chain's cheapest placement, at prices that the caller chooses.
+
+    prices = list_prices(ledger.network)             # constraint (20): what greedy uses
+    prices = prices._replace(arc=prices.arc + toll)  # any other prices that are not negative
+    outcome = cheapest(chain, ledger, prices)        # a Placement or a Rejection
+
+The ledger says what is possible (room, cores, supply, barred resources, the rule set), and
+`Prices` says what it costs. A step that fits a running instance never opens a new one.
+
+The search runs over states (node, set of steps done). `lattice` lists the sets, `table` solves
+a relaxation over the states backwards, and `exact` repairs what the relaxation got wrong with
+the forward search in `labels`. `request` turns a chain and a ledger into arrays, and `diagnosis`
+explains a rejection.
+"""
+
+from orchestrator.model.chain import Chain
+from orchestrator.model.ledger import Ledger
+from orchestrator.model.plan import Placement, Rejection
+from orchestrator.placement.search.arrays import FOUND, INFEASIBLE, Prices
+from orchestrator.placement.search.diagnosis import explain, gave_up, plain_cause
+from orchestrator.placement.search.layout import list_prices
+from orchestrator.placement.search.request import WORK_LIMIT, Request
+
+__all__ = ["Prices", "cheapest", "list_prices"]
+
+
+def cheapest(
+    chain: Chain, ledger: Ledger, prices: Prices | None = None, work_limit: int = WORK_LIMIT
+) -> Placement | Rejection:
+    """Return the placement that fits the ledger at the least price. The ledger is not changed.
+
+    A search that makes `work_limit` labels stops. It returns the best placement that it knows,
+    or else a rejection with the constraint `work_limit`.
+    """
+    request = Request.of(chain, ledger, prices)
+    if ledger.barred and (rejection := plain_cause(request)):
+        return rejection
+    route = request.search(work_limit)
+    if route.status == FOUND:
+        return request.placement(route)
+    return explain(request) if route.status == INFEASIBLE else gave_up(request, route)

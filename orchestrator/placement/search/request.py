@@ -1,0 +1,180 @@
+"""From a chain and a ledger to arrays, and from a route back to a placement."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from orchestrator.model.chain import Chain
+from orchestrator.model.ledger import TOLERANCE, Ledger, instances_for
+from orchestrator.model.network import Network
+from orchestrator.model.plan import Instance, Placement, Rules, Step
+from orchestrator.placement.search.arrays import Demand, Floats, Prices, Route
+from orchestrator.placement.search.layout import Layout, layout_of
+from orchestrator.placement.search.offer import Stock, search_stock
+
+WORK_LIMIT = 1_000_000
+"""Labels. A search that uses them all takes a few tenths of a second."""
+
+
+class Request(NamedTuple):
+    """One chain's search. The diagnosis lifts constraints by replacing its parts."""
+
+    chain: Chain
+    ledger: Ledger
+    layout: Layout
+    demand: Demand
+    stock: Stock
+    prices: Prices
+
+    @classmethod
+    def of(cls, chain: Chain, ledger: Ledger, prices: Prices | None = None) -> "Request":
+        layout = layout_of(ledger.network)
+        demand = demand_of(chain, ledger.network, ledger.rules)
+        return cls(chain, ledger, layout, demand, stock_of(chain, ledger), prices or layout.prices)
+
+    def search(self, work_limit: int) -> Route:
+        return search_stock(self.layout.graph, self.demand, self.stock, self.prices, work_limit)
+
+    def placement(self, route: Route) -> Placement:
+        """Return a route as a placement. Under the practical rules, pin its steps."""
+        chain, ledger = self.chain, self.ledger
+        placement = unpinned(chain, self.layout, route.arcs.tolist(), route.hops.tolist())
+        return placement if ledger.rules == "paper" else _pin(placement, ledger)
+
+
+def demand_of(chain: Chain, network: Network, rules: Rules) -> Demand:
+    names, functions = chain.functions, network.functions
+    copies: dict[str, int] = {}
+    for step, name in enumerate(names):
+        copies[name] = copies.get(name, 0) | 1 << step
+    apart = dict.fromkeys(names, 0)
+    for one, other in network.anti_affinity + chain.anti_affinity:
+        if one in copies and other in copies:
+            apart[one] |= copies[other]
+            apart[other] |= copies[one]
+    cells: list[int] = []
+    for step, (name, before) in enumerate(zip(names, chain.predecessors, strict=True)):
+        index, cores = network.function_index[name], functions[name].cores
+        cells += index, cores, before, apart[name] & ~(1 << step), copies[name]
+    latency = math.inf
+    if chain.max_latency is not None:
+        latency = chain.max_latency + TOLERANCE - sum(functions[name].delay for name in names)
+    return Demand(
+        network.node_index[chain.source],
+        network.node_index[chain.destination],
+        float(chain.bandwidth),
+        bool(chain.symmetric),
+        rules == "paper",
+        latency,
+        np.array(cells, np.int64).reshape(-1, 5),
+    )
+
+
+def stock_of(chain: Chain, ledger: Ledger) -> Stock:
+    network, load, paper = ledger.network, chain.load, ledger.rules == "paper"
+    sizes: list[float] = []
+    recount: dict[str, bool] = {}
+    for name in chain.functions:
+        function = network.functions[name]
+        steps_that_fit = (function.rate + TOLERANCE) // load
+        if name in chain.dedicated or not function.tagged:
+            recount[name] = True
+            sizes += (instances_for(load, function.rate), 1) if paper else (1, steps_that_fit > 0)
+        elif paper:
+            sizes += load, function.rate
+        else:
+            sizes += load, steps_that_fit * load
+            if chain.functions.count(name) > 1:
+                recount[name] = False
+    room = ledger.room
+    if recount:
+        room = room.copy()
+        for name, dedicated in recount.items():
+            room[:, network.function_index[name]] = _room_in_steps(chain, ledger, name, dedicated)
+    table = np.array(sizes, np.float64).reshape(-1, 2)
+    stock = Stock(ledger.bandwidth_left, ledger.cores_left, ledger.supply_left, room, table)
+    return less_barred(stock, ledger) if ledger.barred else stock
+
+
+def _room_in_steps(chain: Chain, ledger: Ledger, function: str, dedicated: bool) -> Floats:
+    """Return, by node, the room for whole steps: the chain's own instances, or the shared ones."""
+    network = ledger.network
+    room, rate = np.zeros(len(network.nodes)), network.functions[function].rate
+    if dedicated:
+        if ledger.rules == "paper" or chain.load <= rate + TOLERANCE:
+            for instance in ledger.owned_by(chain.id):
+                if instance.function == function and not _is_barred(instance, ledger):
+                    room[network.node_index[instance.node]] += 1
+        return room
+    nodes = layout_of(network).nodes
+    for node in np.flatnonzero(ledger.room[:, network.function_index[function]]).tolist():
+        for instance in ledger.instances_at(nodes[node], function):
+            if instance.owner is None and not _is_barred(instance, ledger):
+                free = max(0.0, rate - ledger.load(instance.id)) + TOLERANCE
+                room[node] += free // chain.load * chain.load
+    return room
+
+
+def _is_barred(instance: Instance, ledger: Ledger) -> bool:
+    return ledger.rules == "practical" and ("instance", instance.id, "") in ledger.barred
+
+
+def less_barred(stock: Stock, ledger: Ledger) -> Stock:
+    """Return the stock less the links, nodes and sites that the ledger bars."""
+    network, bandwidth, room = ledger.network, stock.bandwidth.copy(), stock.room.copy()
+    for kind, name, function in ledger.barred:
+        links = [name] if kind == "link" and name in network.links else []
+        if kind in ("node", "compute", "site") and name in network.nodes:
+            node = network.node_index[name]
+            if kind != "site":
+                room[node] = -1
+            elif function in network.functions:
+                room[node, network.function_index[function]] = -1
+            if kind == "node":
+                links = [link.id for link in network.incident[name]]
+        for link in links:
+            arc = 2 * network.link_index[link]
+            bandwidth[arc] = bandwidth[arc + 1] = -1
+    return Stock(bandwidth, stock.cores, stock.supply, room, stock.sizes)
+
+
+def unpinned(chain: Chain, layout: Layout, arcs: list[int], hops: list[int]) -> Placement:
+    """Return the placement with these arcs and hops. Its steps name no instances."""
+    heads, links = layout.heads, layout.links
+    # A step has more predecessors than any of them has, so its mask is the larger number.
+    order = sorted(zip(hops, chain.predecessors, chain.functions, strict=True))
+    return Placement(
+        chain,
+        (chain.source, *[heads[arc] for arc in arcs]),
+        tuple([links[arc] for arc in arcs]),
+        tuple([Step(function, hop) for hop, _, function in order]),
+    )
+
+
+def _pin(placement: Placement, ledger: Ledger) -> Placement:
+    """Give each step the fullest instance that has room for it, or else a new one."""
+    chain, network, load = placement.chain, ledger.network, placement.chain.load
+    rooms: dict[tuple[str, str], dict[str, float]] = {}
+    new_ids: dict[str, Iterator[str]] = {}
+    steps = []
+    for function, hop, _ in placement.steps:
+        node, rate = placement.path[hop], network.functions[function].rate
+        owner = chain.id if chain.is_dedicated(function, network) else None
+        free = rooms.get((node, function))
+        if free is None:
+            free = rooms[node, function] = {
+                instance.id: rate if owner else rate - ledger.load(instance.id)
+                for instance in ledger.instances_at(node, function)
+                if instance.owner == owner and not (ledger.barred and _is_barred(instance, ledger))
+            }
+        chosen, least = None, math.inf
+        for name, room in free.items():
+            if load - TOLERANCE <= room < least:
+                chosen, least = name, room
+        if chosen is None:
+            chosen, least = next(new_ids.setdefault(function, ledger.new_ids(function))), rate
+        free[chosen] = -1.0 if owner else least - load
+        steps.append(Step(function, hop, chosen))
+    return Placement(chain, placement.path, placement.links, tuple(steps))

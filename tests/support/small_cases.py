@@ -1,0 +1,81 @@
+"""Seeded scenarios that use every feature and are small enough for brute force."""
+
+import random
+from dataclasses import replace
+from itertools import combinations
+
+from orchestrator.model.chain import Chain
+from orchestrator.model.network import Function, Link, Network, Node
+
+
+def small_case(seed, *, chains=3, nodes=(2, 5), steps=3, plain=False):
+    """Return a network and its chains. About half of the cases are tight.
+
+    `plain` keeps to what the paper's model can say: no parallel links, supply limits, repeated
+    functions, symmetric chains or dedicated instances.
+    """
+    rng = random.Random(seed)
+    tight = rng.random() < 0.5
+    network = _network(rng, rng.randint(*nodes), tight, plain)
+    return network, [_chain(rng, f"c{i}", network, steps, plain) for i in range(chains)]
+
+
+def _network(rng, size, tight, plain):
+    names = [f"n{i}" for i in range(size)]
+    pairs = [(rng.choice(names[:i]), names[i]) for i in range(1, size) if rng.random() < 0.96]
+    others = [pair for pair in combinations(names, 2) if not plain or pair not in pairs]
+    pairs += rng.sample(others, min(len(others), rng.randint(0, 3)))
+    bandwidths = (4, 6, 9, 14) if tight else (12, 40)
+    links = [
+        Link(
+            f"l{i}", ends, rng.choice(bandwidths), rng.randint(0, 5), rng.choice((0, 1, 1, 2, 3.5))
+        )
+        for i, ends in enumerate(pairs)
+    ]
+    nodes = [Node(name, rng.choice((0, 1, 2, 2, 3) if tight else (2, 4, 6))) for name in names]
+    functions = [_function(rng, f"f{i}", names, plain) for i in range(4)]
+    apart = [_pair(rng, [f.name for f in functions], plain) for _ in range(rng.randint(0, 2))]
+    return Network(nodes, links, functions, apart)
+
+
+def _function(rng, name, nodes, plain):
+    function = Function(
+        name,
+        rate=rng.choice((5, 6, 10, 20)),
+        cost=rng.choice((0, 2, 5, 9, 25)),
+        cores=rng.choice((1, 1, 1, 2)),
+        delay=rng.choice((0, 0, 0.5)),
+    )
+    if plain:
+        return function
+    limits = {node: rng.choice((1, 2, None)) for node in nodes if rng.random() < 0.7}
+    return replace(
+        function, nodes=limits if rng.random() < 0.2 else None, tagged=rng.random() > 0.05
+    )
+
+
+def _pair(rng, names, plain):
+    return tuple(rng.sample(names, 2) if plain else rng.choices(names, k=2))
+
+
+def _chain(rng, name, network, steps, plain):
+    names, nodes = list(network.functions), list(network.nodes)
+    count = rng.choice((0, *range(1, steps + 1), *range(1, steps + 1)))
+    repeats = not plain and rng.random() < 0.35
+    functions = rng.choices(names[:3], k=count) if repeats else rng.sample(names, min(count, 4))
+    single = [f for f in functions if functions.count(f) == 1]
+    rng.shuffle(single)
+    order = tuple(pair for pair in combinations(single, 2) if rng.random() < 0.4)
+    source, destination = rng.sample(nodes, 2) if rng.random() < 0.9 else [rng.choice(nodes)] * 2
+    return Chain(
+        name,
+        source,
+        destination,
+        bandwidth=rng.choice((1, 2, 2.5, 3, 4)),
+        functions=tuple(functions),
+        order=None if rng.random() < 0.4 else order,
+        max_latency=rng.randint(2, 14) if rng.random() < 0.3 else None,
+        anti_affinity=(_pair(rng, names, plain),) if rng.random() < 0.3 else (),
+        symmetric=not plain and rng.random() < 0.25,
+        dedicated=tuple(f for f in dict.fromkeys(functions) if not plain and rng.random() < 0.12),
+    )
