@@ -21,6 +21,9 @@ _AREA_PER_NODE = 4.5
 _ASPECT = 1.5
 _MOST_FOR_STRESS = 600
 """Kamada and Kawai's method reads best, but its time grows with the square of the nodes."""
+_MOST_TO_CLEAR = 200_000
+"""Nodes times links."""
+_CLEARANCE = 0.4
 _GOLDEN_ANGLE = math.pi * (3 - math.sqrt(5))
 
 
@@ -35,6 +38,8 @@ def lay_out(
     known = sum(position is not None for position in positions)
     points = _geographic(positions, graph) if known > 0.8 * len(positions) else _schematic(graph)
     points = _separated(_scaled(points))
+    if links and len(points) * len(links) <= _MOST_TO_CLEAR:
+        points = _cleared(points, np.array(links))
     return np.round(points - points.min(axis=0), 3).tolist()
 
 
@@ -86,6 +91,26 @@ def _separated(points: Points) -> Points:
         push = apart / distance * (1.1 - distance) * 0.3
         np.add.at(points, one, push)
         np.subtract.at(points, other, push)
+    return points
+
+
+def _cleared(points: Points, links: NDArray[np.intp]) -> Points:
+    """Move nodes off the links that pass them, since such a link would seem to end there."""
+    for _ in range(60):
+        starts, spans = points[links[:, 0]], points[links[:, 1]] - points[links[:, 0]]
+        lengths = np.maximum(np.linalg.norm(spans, axis=1), 1e-9)
+        normals = spans[:, ::-1] * (1, -1) / lengths[:, None]
+        along = (points @ spans.T - np.sum(starts * spans, axis=1)) / lengths**2
+        aside = points @ normals.T - np.sum(starts * normals, axis=1)
+        nodes, passing = np.nonzero((abs(along - 0.5) < 0.49) & (abs(aside) < _CLEARANCE))
+        if not len(nodes):
+            break
+        offsets = aside[nodes, passing]
+        push = normals[passing] * (np.copysign(1.2 * _CLEARANCE, offsets) - offsets)[:, None] * 0.3
+        np.add.at(points, nodes, push)
+        for end in links[passing].T:
+            np.subtract.at(points, end, push / 2)
+        points = _separated(points)
     return points
 
 
