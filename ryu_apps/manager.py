@@ -8,6 +8,7 @@ import importlib
 import importlib.util
 import os
 import sys
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, NoReturn
 
@@ -36,10 +37,13 @@ def run_on_ryu(variables: Mapping[str, str], apps: Sequence[str], options: list[
     """Replace this process, since eventlet must patch the standard library before its use."""
     if importlib.util.find_spec("ryu") is None:
         raise FailedError(
-            "Ryu is not installed. Install it with `pip install 'setuptools<67.7' wheel` and "
-            "`pip install --no-build-isolation ryu==4.34`, or leave out `--runtime ryu`"
+            "Ryu is not installed. Leave out `--runtime ryu`, or install it with pip 25.3 or "
+            "later: echo 'setuptools<67.7' >old.txt; "
+            "pip install --build-constraint old.txt ryu==4.34 setuptools"
         )
-    command = [sys.executable, "-P", "-m", __name__, *options, APP, *apps]
+    command = [sys.executable, "-P", "-m", __name__]
+    # Until the app has set up the log, the manager would write to it in another format.
+    command += ["--default-log-level=30", *options, APP, *apps]
     os.execve(sys.executable, command, {**os.environ, **variables})
 
 
@@ -53,6 +57,7 @@ def _require_app(manager: Any, name: str) -> None:
 
 
 def _ryu_manager() -> None:
+    warnings.filterwarnings("ignore", r"\s*Eventlet is deprecated")  # Ryu has no other choice.
     import eventlet
 
     eventlet.monkey_patch()

@@ -11,6 +11,7 @@ from typing import Any
 
 from orchestrator.api.logs import configure_logging
 from orchestrator.api.server import start_api
+from orchestrator.control.commands import Refusal, Reloaded
 from orchestrator.control.openflow import SwitchEvent
 from orchestrator.model.errors import BadInputError, FailedError
 from orchestrator.service.runtime import Service
@@ -47,7 +48,7 @@ class SfcController(App):
         self._parts = contextlib.ExitStack()
         with self._exiting_on_error():
             settings = Settings.from_environment({**_manager_settings(), **os.environ})
-            configure_logging(settings.log_format)
+            _set_up_log(settings)
             tls = tls_context(settings.openflow_cert, settings.openflow_key, settings.openflow_ca)
             switchboard = Switchboard(self._pass_on)
             self._service = Service(settings, switchboard)
@@ -89,8 +90,12 @@ class SfcController(App):
             answer = self._service.reload(RELOAD_SECONDS)
         except (BadInputError, FailedError) as error:
             log.error("the scenario was not reloaded: %s", error)
-        else:
-            log.info("reload: %s", answer or "still under way")
+            return
+        if isinstance(answer, Refusal):
+            log.error("the scenario was not reloaded: %s", answer.reason)
+        elif isinstance(answer, Reloaded):
+            counts = map(len, (answer.added, answer.changed, answer.removed))
+            log.info("reloaded the scenario: %d chains added, %d changed, %d removed", *counts)
 
     @contextlib.contextmanager
     def _exiting_on_error(self) -> Iterator[None]:
@@ -101,6 +106,20 @@ class SfcController(App):
             self._parts.close()
             print(f"sfc serve: {error}", file=sys.stderr)
             sys.exit(2 if isinstance(error, BadInputError) else 1)
+
+
+def _set_up_log(settings: Settings) -> None:
+    """Take over standard error, but keep the manager's --log-file, --use-syslog and --verbose."""
+    root = logging.getLogger()
+    verbose = root.level == logging.DEBUG
+    elsewhere = [handler for handler in root.handlers if type(handler) is not logging.StreamHandler]
+    for handler in elsewhere:
+        root.removeHandler(handler)
+    configure_logging(settings.log_format)
+    for handler in elsewhere:
+        root.addHandler(handler)
+    if verbose:
+        root.setLevel(logging.DEBUG)
 
 
 def _manager_settings() -> dict[str, str]:

@@ -1,0 +1,134 @@
+"""How many chains and switches one controller carries.
+
+    python -m benchmarks.scale [--nodes 50 500] [--chains 1000 10000] [--stores sqlite etcd]
+
+Each row starts `sfc serve` on simulated switches and adds the paper's workload through the API,
+from many clients at once. It adds a few more chains one at a time, kills the controller, and times
+a restart to /readyz. A packet of every tenth chain is then traced through the switches' tables.
+"""
+
+import argparse
+import contextlib
+import gc
+import itertools
+import statistics
+import tempfile
+import time
+from pathlib import Path
+from typing import NamedTuple
+
+from tests.support.controller import running_controller
+from tests.support.controller_load import is_carried, submit, workload
+from tests.support.etcd import EtcdCluster
+
+CLIENTS = 32
+SINGLY = 30
+HEADINGS = (
+    "Nodes | Chains | Store | Rules | Instances | Admissions a second | To active, alone (ms) | "
+    "To active, under load: median, 99% (ms) | Restart (s) | Peak memory (MB) | Slowest echo (s) | "
+    "Echo timeouts"
+)
+
+
+class Result(NamedTuple):
+    rules: int
+    instances: int
+    seconds: float
+    alone: list[float]
+    under_load: list[float]
+    restart: float
+    memory: float
+    slowest_echo: float
+    echo_timeouts: int
+
+
+def measure(nodes, count, store, runtime):
+    scenario, chains = workload(f"gabriel/{nodes}/0", count + SINGLY)
+    with contextlib.ExitStack() as stack:
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        settings = {}
+        if store == "etcd":
+            settings["store"] = stack.enter_context(EtcdCluster(folder)).location()
+        controller = stack.enter_context(running_controller(scenario, folder, runtime, **settings))
+        switches = controller.switches
+
+        start = time.perf_counter()
+        under_load = submit(controller, chains[:count], CLIENTS)
+        seconds = time.perf_counter() - start
+        alone = submit(controller, chains[count:])
+        controller.ask("GET", "/metrics")
+        memory, changes = controller.memory(), switches.changes
+
+        controller.kill()
+        start = time.perf_counter()
+        controller.start(timeout=600)
+        restart = time.perf_counter() - start
+        assert all(is_carried(switches, chain) for chain in chains[::10])
+        assert switches.changes == changes, f"{switches.changes - changes} rules were rewritten"
+        assert not switches.errors, switches.errors[:5]
+        assert " disconnected: " not in controller.log()
+
+        each = switches.switches.values()
+        return Result(
+            sum(len(switch.table.rules) for switch in each),
+            len(switches.instances),
+            seconds,
+            alone,
+            under_load,
+            restart,
+            max(memory, controller.memory()),
+            max(switch.slowest_echo for switch in each),
+            sum(switch.echo_timeouts for switch in each),
+        )
+
+
+def row(nodes, count, store, result):
+    percentiles = statistics.quantiles(result.under_load, n=100)
+    cells = [
+        nodes,
+        f"{count:,}",
+        store,
+        f"{result.rules:,}",
+        f"{result.instances:,}",
+        f"{count / result.seconds:.0f}",
+        f"{statistics.median(result.alone) * 1000:.0f}",
+        f"{percentiles[49] * 1000:.0f}, {percentiles[98] * 1000:.0f}",
+        f"{result.restart:.1f}",
+        f"{result.memory:.0f}",
+        f"{result.slowest_echo:.2f}",
+        result.echo_timeouts,
+    ]
+    return f"| {' | '.join(map(str, cells))} |"
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--nodes", type=int, nargs="+", default=[50, 500])
+    parser.add_argument("--chains", type=int, nargs="+", default=[1000, 10_000])
+    stores = ["sqlite", "etcd"]
+    parser.add_argument("--stores", nargs="+", choices=stores, default=stores)
+    parser.add_argument("--runtime", choices=["os-ken", "ryu"], default="os-ken")
+    options = parser.parse_args()
+
+    gc.disable()  # A pause of the simulated switches would be charged to the controller.
+    print(f"| {HEADINGS} |\n{'|---' * (HEADINGS.count('|') + 1)}|")
+    growth = []
+    for nodes, store in itertools.product(options.nodes, options.stores):
+        results = []
+        for count in options.chains:
+            results.append(measure(nodes, count, store, options.runtime))
+            print(row(nodes, count, store, results[-1]), flush=True)
+            gc.collect()
+        if len(results) > 1:
+            small, large = results[0], results[-1]
+            growth.append(
+                f"{nodes} nodes, {store}: {options.chains[-1] / options.chains[0]:g} times the "
+                f"chains take {large.seconds / small.seconds:.1f} times as long to admit, "
+                f"{large.restart / small.restart:.1f} times as long to restart, and "
+                f"{large.memory / small.memory:.1f} times the memory."
+            )
+    print("", *growth, sep="\n")
+
+
+if __name__ == "__main__":
+    main()
