@@ -1,1 +1,62 @@
-"""A service function chaining orchestrator for OpenFlow networks."""
+"""A service function chaining orchestrator for OpenFlow networks.
+
+The names here are the public Python interface. Everything in the subpackages is private.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from orchestrator.drivers.interface import Driver, DriverError
+    from orchestrator.formats.scenario import read_scenario
+    from orchestrator.model.chain import Chain
+    from orchestrator.model.errors import BadInputError, FailedError
+    from orchestrator.model.ledger import Ledger
+    from orchestrator.model.network import Function, Link, Network, Node
+    from orchestrator.model.plan import Instance, Placement, Plan, Rejection
+    from orchestrator.placement.greedy import allocate
+    from orchestrator.planning import solve
+
+__all__ = [
+    "BadInputError",
+    "Chain",
+    "Driver",
+    "DriverError",
+    "FailedError",
+    "Function",
+    "Instance",
+    "Ledger",
+    "Link",
+    "Network",
+    "Node",
+    "Placement",
+    "Plan",
+    "Rejection",
+    "allocate",
+    "read_scenario",
+    "solve",
+]
+
+# Imported on first use and lightest first, so that client commands load no compiler or solver.
+_HOMES = (
+    "model.errors",
+    "model.network",
+    "model.chain",
+    "model.plan",
+    "drivers.interface",
+    "model.ledger",
+    "formats.scenario",
+    "placement.greedy",
+    "planning",
+)
+
+
+def __getattr__(name: str) -> Any:
+    for home in _HOMES if name in __all__ else ():
+        if found := getattr(importlib.import_module(f"{__name__}.{home}"), name, None):
+            return found
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -2,25 +2,16 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 from orchestrator.steering.rules import Meter, Rule
+from orchestrator.steering.table import Change
 
 
 class Port(NamedTuple):
     number: int
     name: str
     up: bool
-
-
-class Change(NamedTuple):
-    """One flow or meter message. Deleting a rule is strict, and spares other owners' rules.
-
-    Adding a rule replaces the one with its key and keeps its counters. `modify` is for meters.
-    """
-
-    verb: Literal["add", "modify", "delete"]
-    item: Rule | Meter
 
 
 # From switches

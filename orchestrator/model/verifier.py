@@ -13,16 +13,17 @@ from orchestrator.model.plan import Cost, Placement, Plan, Rules
 SLACK = 1e-6
 
 
-def placement_faults(placement: Placement, ledger: Ledger) -> list[str]:
+def placement_faults(placement: Placement, ledger: Ledger, *, new: bool = True) -> list[str]:
     """Return every reason not to add a placement to the ledger.
 
     What the chain already holds counts as free, since a packet follows only one placement.
+    Only a `new` placement has to keep off what is barred.
     """
     faults = list(shape_faults(placement, ledger.network, ledger.rules))
     if faults:
         return faults
     return [
-        *_barred_faults(placement, ledger),
+        *(_barred_faults(placement, ledger) if new else ()),
         *_bandwidth_faults(placement, ledger),
         *_instance_faults(placement, ledger),
     ]

@@ -1,0 +1,240 @@
+"""The controller's logic: commands and events in, orders out. It does no I/O.
+
+Feed it inputs with `handle`, then call `step` and carry out what that returns. Call `step` again
+no later than `next_due`. One caller at a time.
+"""
+
+from collections.abc import Sequence
+
+from orchestrator.control import doctor, inspection
+from orchestrator.control.channel import Channel
+from orchestrator.control.commands import (
+    AddChain,
+    Answer,
+    Command,
+    Drain,
+    Refusal,
+    RemoveChain,
+    Reoptimize,
+    SetCompute,
+    UpdateChain,
+)
+from orchestrator.control.context import Context, Options, Surroundings
+from orchestrator.control.effects import Input, Output, Reply, Request, Returned
+from orchestrator.control.journal import NotStoredError
+from orchestrator.control.openflow import (
+    CountersRead,
+    FrameReceived,
+    PortChanged,
+    Programmed,
+    SwitchDown,
+    SwitchEvent,
+    SwitchUp,
+    TablesRead,
+)
+from orchestrator.control.parts import Parts
+from orchestrator.control.reports import chain_view
+from orchestrator.control.restoring import Records, restore
+from orchestrator.control.views import ChainView, Event, Finding, Snapshot, TraceHop
+from orchestrator.model.chain import Chain
+from orchestrator.model.errors import BadInputError, FailedError
+from orchestrator.model.network import Network
+
+SETTLE_SECONDS = 3.0
+"""How long after the last switch a start waits for the switches and links that are missing."""
+MOST_RESUMED = 200
+"""Procedures resumed in one step, so that inputs and readers never wait long."""
+
+
+class Controller:
+    def __init__(
+        self,
+        network: Network,
+        chains: Sequence[Chain],
+        records: Records,
+        options: Options,
+        surroundings: Surroundings,
+    ) -> None:
+        """Take up the stored `records`. `chains` are the scenario's. May raise BadInputError."""
+        self._context = context = Context(network, options, surroundings)
+        self.parts = parts = Parts(context)
+        self._began, self._started, self._requests = context.tasks.now(), False, 0
+        try:
+            restore(parts, records, chains)
+        except BadInputError:
+            self.close()
+            raise
+        parts.counters.restored_up_to = max(
+            (flow.number for flow in parts.installer.flows.values() if flow.working), default=0
+        )
+        context.tasks.spawn(parts.instances.adopt())
+        context.tasks.spawn(self._start())
+
+    def handle(self, input: Input) -> None:
+        match input:
+            case Returned():
+                self._context.outside.returned(input)
+            case Request(ticket, command):
+                self._requests += 1
+                self._context.tasks.spawn(self._answer(ticket, command))
+            case SwitchUp():
+                if channel := self.parts.fabric.connect(input):
+                    self._check_ports(channel)
+            case SwitchDown(datapath_id):
+                self.parts.fabric.disconnect(datapath_id)
+            case _:
+                channel = self.parts.fabric.by_datapath.get(input.datapath_id)
+                if channel and channel.connected:
+                    self._hear(channel, input)
+        self.parts.recovery.attend()
+
+    def step(self) -> list[Output]:
+        """Go on with whatever can, and return what is to be done, in order."""
+        self._context.tasks.run(MOST_RESUMED, between=self.parts.recovery.attend)
+        self.parts.recovery.attend()  # For the timers.
+        self.parts.fabric.flush()
+        self._context.journal.commit()
+        return self._context.outside.take()
+
+    def next_due(self) -> float:
+        return self._context.tasks.next_due()
+
+    def note(self, kind: str, message: str) -> None:
+        self._context.log(kind, message)
+
+    def close(self) -> None:
+        self._context.tasks.close()
+
+    # Reading
+
+    def not_ready(self) -> str | None:
+        connected = [c for c in self.parts.fabric.channels.values() if c.connected]
+        if not connected:
+            return "no switch is connected"
+        if behind := next((channel for channel in connected if not channel.in_step), None):
+            return behind.problem or f"switch {behind.node} is not in step yet"
+        if not self._context.settled.done:
+            return "looking for the switches and links"
+        return None if self._started else "placing the stored chains and the scenario's"
+
+    def is_quiet(self) -> bool:
+        """Tell whether nothing is under way, so that another controller could take over."""
+        context = self._context
+        busy = self._requests or context.turns.last
+        return not busy and context.journal.is_idle() and context.outside.is_idle()
+
+    def snapshot(self) -> Snapshot:
+        return inspection.snapshot(self.parts, self.not_ready())
+
+    def chain(self, id: str) -> ChainView | None:
+        flow = self.parts.installer.flows.get(("chain", id))
+        return chain_view(flow) if flow else None
+
+    def trace(self, id: str) -> list[TraceHop] | None:
+        flow = self.parts.installer.flows.get(("chain", id))
+        return inspection.trace(self.parts, flow) if flow else None
+
+    def events(self) -> list[Event]:
+        return list(self._context.events)
+
+    def doctor(self) -> list[Finding]:
+        return doctor.findings(self.parts)
+
+    # Switches
+
+    def _hear(self, channel: Channel, event: SwitchEvent) -> None:
+        match event:
+            case Programmed():
+                channel.programmed(event)
+            case FrameReceived(_, port, frame) if port in channel.hosts:
+                self.parts.neighbours.relay(channel, port, frame)
+            case FrameReceived(_, port, frame):
+                self.parts.prober.hear(channel, port, frame)
+            case TablesRead():
+                channel.tables_read(event)
+            case CountersRead():
+                self.parts.counters.hear(channel, event)
+            case PortChanged(_, port, deleted):
+                channel.ports[port.number] = port
+                if deleted:
+                    del channel.ports[port.number]
+                channel.place_hosts()
+                self._check_ports(channel)
+                if channel.in_step:
+                    self.parts.prober.greet_port(channel, port.number)
+
+    def _check_ports(self, channel: Channel) -> None:
+        self.parts.links.check_ports(channel)
+        self.parts.instances.check_ports(channel)
+
+    async def _start(self) -> None:
+        """Place nothing until the network is known, or the first chains would get poor routes."""
+        await self._context.tasks.until(self._has_settled)
+        self._context.settled.finish()
+        await self.parts.recovery.retry(0)
+        await self._context.tasks.until(lambda: not self._context.turns.last, SETTLE_SECONDS)
+        self._started = True
+
+    def _has_settled(self) -> bool:
+        fabric, links = self.parts.fabric, self.parts.links.states.values()
+        in_step = [channel.in_step for channel in fabric.channels.values()]
+        if not any(in_step) or fabric.is_syncing():
+            return False
+        if all(in_step) and all(state.up or state.alive is False for state in links):
+            return True
+        return self._context.tasks.now() > fabric.last_arrival + SETTLE_SECONDS
+
+    # Commands
+
+    async def _answer(self, ticket: int, command: Command) -> None:
+        answer: Answer | None
+        try:
+            answer = await self._carry_out(command)
+        except BadInputError as error:
+            answer = Refusal("invalid", f"{'.'.join(map(str, error.field))}: {error}")
+        except NotStoredError as error:
+            answer = Refusal("unavailable", str(error))
+        except FailedError as error:
+            answer = Refusal("failed", str(error))
+        if isinstance(answer, Refusal):
+            self._note_refusal(command, answer)
+        self._requests -= 1
+        self._context.outside.send(Reply(ticket, answer))
+
+    async def _carry_out(self, command: Command) -> Answer | None:
+        requests = self.parts.requests
+        await self._context.tasks.until(self._may_begin)
+        match command:
+            case AddChain():
+                return await requests.add(command)
+            case UpdateChain(chain):
+                return await requests.update(chain)
+            case RemoveChain(id):
+                return await requests.remove(id)
+            case SetCompute():
+                return await requests.set_compute(command)
+            case Drain() | Reoptimize() if not self._context.settled.done:
+                return Refusal("unavailable", "no switch is connected")
+            case Drain():
+                return await requests.drain(command)
+            case Reoptimize():
+                return await self.parts.reoptimizer.run(command)
+        raise TypeError(f"a new controller takes the place of this one for {command}")
+
+    def _may_begin(self) -> bool:
+        """Hold requests while the network is being found, but not if there is none."""
+        if self._context.settled.done:
+            return True
+        channels = self.parts.fabric.channels.values()
+        coming = any(channel.connected and not channel.problem for channel in channels)
+        return not coming and self._context.tasks.now() > self._began + SETTLE_SECONDS
+
+    def _note_refusal(self, command: Command, refusal: Refusal) -> None:
+        context = self._context
+        if isinstance(command, AddChain) and not command.dry_run:
+            context.tally.rejections[refusal.constraint or refusal.kind] += 1
+            context.log("rejected", refusal.reason, command.chain.id)
+        elif isinstance(command, UpdateChain) and refusal.kind != "not_found":
+            context.log("rejected", f"not changed: {refusal.reason}", command.chain.id)
+        elif isinstance(command, Reoptimize):
+            context.log("failed", f"the re-optimization failed: {refusal.reason}")

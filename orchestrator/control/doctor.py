@@ -1,0 +1,87 @@
+"""Where the connected network differs from the scenario."""
+
+from collections.abc import Iterator
+
+from orchestrator.control.channel import Channel
+from orchestrator.control.links import LinkState
+from orchestrator.control.parts import Parts
+from orchestrator.control.views import Finding
+from orchestrator.model.network import Function, PortName
+
+
+def findings(parts: Parts) -> list[Finding]:
+    found = [f for channel in parts.fabric.channels.values() for f in _switch(parts, channel)]
+    for datapath_id in parts.fabric.strangers:
+        message = "it is connected, but no node has this datapath id, so it gets no rules"
+        found.append(Finding("warning", f"switch {datapath_id:#018x}", message))
+    for state in parts.links.states.values():
+        found += _link(parts, state)
+    for (one, port), (other, far_port) in parts.links.unplanned.items():
+        message = f"port {port} of {one} leads to port {far_port} of {other}"
+        found.append(
+            Finding(
+                "warning",
+                f"cable {one} to {other}",
+                f"{message}, but the scenario has no such link",
+            )
+        )
+    for function in parts.context.network.functions.values():
+        found += _function(parts, function)
+    if problem := parts.context.journal.problem:
+        found.append(Finding("error", "store", problem))
+    return found
+
+
+def _switch(parts: Parts, channel: Channel) -> Iterator[Finding]:
+    subject = f"node {channel.node}"
+    if channel.problem:
+        yield Finding("error", subject, channel.problem)
+    elif not channel.connected:
+        message = f"no switch with datapath id {channel.datapath_id:#018x} is connected"
+        yield Finding("error", subject, message)
+    if not channel.connected:
+        return
+    if not channel.max_meters:
+        message = "its switch has no meters, so chains that enter here can exceed their bandwidth"
+        yield Finding("warning", subject, message)
+    for host in parts.context.network.hosts(channel.node):
+        if problem := _port(channel, host.port):
+            yield Finding("error", subject, f"host {problem}")
+
+
+def _link(parts: Parts, state: LinkState) -> Iterator[Finding]:
+    link, subject = state.link, f"link {state.link.id}"
+    channels = [parts.fabric.channels[node] for node in link.ends]
+    if state.up or not all(channel.connected for channel in channels):
+        return
+    named = link.ports or [(state.ports or {}).get(node) for node in link.ends]
+    problems = [_port(c, port) for c, port in zip(channels, named, strict=True) if port]
+    unseen = f"no probe passes between {link.ends[0]} and {link.ends[1]}"
+    if state.ports is None:
+        unseen += "; check the cable, and that neither end is listed as a host port"
+    yield Finding("error", subject, "; ".join(filter(None, problems)) or unseen)
+
+
+def _function(parts: Parts, function: Function) -> Iterator[Finding]:
+    subject = f"function {function.name}"
+    if error := parts.instances.start_errors.get(function.name):
+        yield Finding("error", subject, error)
+    if function.driver.get("name") == "pool":
+        for appliance in function.driver.get("appliances", ()):
+            channel = parts.fabric.channels.get(str(appliance["node"]))
+            for port in appliance["ports"] if channel and channel.connected else ():
+                name = int(port) if str(port).isdecimal() else port
+                if channel and (problem := _port(channel, name)):
+                    yield Finding("error", subject, f"appliance {problem}")
+    for runner in parts.instances.runners.values():
+        unprobed = runner.state == "running" and not runner.probed and function.probe is None
+        if runner.instance.function == function.name and unprobed:
+            message = "no health probe has come through it, so a silent failure would go unnoticed"
+            yield Finding("warning", f"instance {runner.instance.id}", message)
+
+
+def _port(channel: Channel, name: PortName) -> str | None:
+    port = channel.port(name)
+    if port is None:
+        return f"port {name} is not on the switch of {channel.node}"
+    return None if port.up else f"port {name} of {channel.node} is down"

@@ -1,0 +1,99 @@
+"""All the switches together: who is connected, and whose turn it is to be read."""
+
+from collections.abc import Iterable
+
+from orchestrator.control.channel import Channel, Outcome
+from orchestrator.control.context import Context
+from orchestrator.control.openflow import SwitchUp
+from orchestrator.steering.pipeline import TABLES
+
+MOST_READS = 8
+"""Switches whose tables are being read at once, so that a restart starves no connection."""
+RULES_READ_PER_SECOND = 2000
+"""What background reading may cost. A large network is read less often than asked."""
+MOST_STRANGERS = 1000
+
+
+class Fabric:
+    def __init__(self, context: Context) -> None:
+        self._context = context
+        self._awake: dict[Channel, None] = {}
+        self.channels = {
+            node: Channel(node, context, self._awake.setdefault) for node in context.network.nodes
+        }
+        self.by_datapath = {channel.datapath_id: channel for channel in self.channels.values()}
+        self.strangers: dict[int, None] = {}
+        """Connected switches that the scenario does not name. They get no rules."""
+        self.last_arrival = context.tasks.now()
+        self._unsynced: dict[Channel, None] = {}
+        context.tasks.spawn(self._watch())
+        context.tasks.spawn(self._audit())
+
+    def connect(self, event: SwitchUp) -> Channel | None:
+        context, channel = self._context, self.by_datapath.get(event.datapath_id)
+        context.tally.switch_connections += 1
+        if channel is None:
+            if event.datapath_id not in self.strangers and len(self.strangers) < MOST_STRANGERS:
+                self.strangers[event.datapath_id] = None
+                context.log("switch", f"switch {event.datapath_id:#x} is not in the scenario")
+            return None
+        channel.open(event)
+        self._awake[channel] = None
+        self.last_arrival = context.tasks.now()
+        if event.tables < len(TABLES):
+            channel.close(f"switch {channel.node} has too few tables")
+            channel.problem = f"it has {event.tables} flow tables; {len(TABLES)} are needed"
+            context.log("switch", f"switch {channel.node} cannot be used: {channel.problem}")
+            return None
+        context.log("switch", f"switch {channel.node} is connected")
+        return channel
+
+    def disconnect(self, datapath_id: int) -> None:
+        self.strangers.pop(datapath_id, None)
+        if channel := self.by_datapath.get(datapath_id):
+            channel.close(f"switch {channel.node} disconnected")
+            self._context.log("switch", f"switch {channel.node} has lost its control channel")
+
+    async def confirm(self, nodes: Iterable[str]) -> dict[str, Outcome]:
+        waiting = {node: self.channels[node].confirm() for node in nodes}
+        return {node: await outcome for node, outcome in waiting.items()}
+
+    def flush(self) -> None:
+        """Send each switch what has changed, as one batch."""
+        awake = list(self._awake)
+        self._awake.clear()
+        for channel in awake:
+            channel.flush()
+            if channel.connected and not channel.in_step:
+                self._unsynced[channel] = None
+        self._sync()
+
+    def is_syncing(self) -> bool:
+        """Tell whether a connected switch is still on its way into step."""
+        return any(c.connected and not c.in_step and not c.problem for c in self._unsynced)
+
+    def _sync(self) -> None:
+        reading = 0
+        for channel in list(self._unsynced):
+            if channel.in_step or not channel.connected:
+                del self._unsynced[channel]
+            elif channel.wants_sync():
+                channel.read()
+            reading += channel.is_reading
+            if reading >= MOST_READS:
+                return
+
+    async def _watch(self) -> None:
+        while True:
+            await self._context.tasks.sleep(self._context.options.probe_every / 2)
+            for channel in self.channels.values():
+                channel.check_for_stall()
+
+    async def _audit(self) -> None:
+        pause = self._context.options.reconcile_every / max(1, len(self.channels))
+        while self.channels:
+            for channel in self.channels.values():
+                size = len(channel.table.items)
+                await self._context.tasks.sleep(max(pause, size / RULES_READ_PER_SECOND))
+                if channel.in_step:
+                    channel.read()

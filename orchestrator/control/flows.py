@@ -1,0 +1,94 @@
+"""Flows: the things that have rules. Each has one version that serves, and others in passing.
+
+A flow is a chain, or the ARP and neighbour discovery between two nodes that chains join.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Literal
+
+from orchestrator.control.channel import Channel
+from orchestrator.control.instances import Runner
+from orchestrator.control.records import FlowRecord, VersionRecord
+from orchestrator.model.chain import Chain
+from orchestrator.model.plan import Placement
+from orchestrator.steering.lanes import Lane
+from orchestrator.steering.rules import OWNER
+from orchestrator.steering.table import Item
+
+Claim = tuple[Channel, Item]
+FlowKey = tuple[Literal["chain", "neighbours"], str]
+
+
+@dataclass(eq=False, slots=True)
+class Version:
+    """One way of carrying a flow. Without a placement, it drops the flow's packets."""
+
+    chain: Chain
+    placement: Placement | None
+    rank: int = 0
+    routing_cost: float = 0.0
+    reserved: bool = False
+    runners: list[Runner] = field(default_factory=list)
+    lanes: tuple[Lane, ...] = ()
+    transit: list[Claim] = field(default_factory=list)
+    entries: list[Claim] = field(default_factory=list)
+    stored: bool = False
+    """Its entries may be in the switches at any moment, so a restart must know of it."""
+    confirmed: bool = False
+    fault: str | None = None
+    failed_at: float = 0.0
+
+    @property
+    def works(self) -> bool:
+        return self.placement is not None and self.fault is None
+
+    @property
+    def bypassed(self) -> tuple[str, ...]:
+        kept = self.placement.chain.functions if self.placement else self.chain.functions
+        return tuple(name for name in self.chain.bypass if name not in kept)
+
+    def record(self) -> VersionRecord | None:
+        if self.placement is None or self.fault:
+            return None
+        return VersionRecord(self.chain, self.placement, self.lanes, self.rank)
+
+
+@dataclass(eq=False, slots=True)
+class Flow:
+    key: FlowKey
+    number: int
+    chain: Chain
+    """As last asked for. The serving version may still carry an earlier form."""
+    serving: Version | None = None
+    staged: Version | None = None
+    previous: list[Version] = field(default_factory=list)
+    """Versions that take no more packets, and are being removed."""
+    reason: str | None = None
+    """Why the flow is not as asked for."""
+    gone: bool = False
+    failures: int = 0
+    retry_at: float = 0.0
+
+    @property
+    def is_chain(self) -> bool:
+        return self.key[0] == "chain"
+
+    @property
+    def cookie(self) -> int:
+        return OWNER | self.number
+
+    @property
+    def working(self) -> Version | None:
+        return self.serving if self.serving and self.serving.works else None
+
+    def versions(self) -> Iterator[Version]:
+        return filter(None, (self.serving, self.staged, *self.previous))
+
+    def record(self) -> FlowRecord:
+        newest = self.staged if self.staged and self.staged.stored else self.serving
+        others = (v.record() for v in self.versions() if v.stored and v is not newest)
+        serving = newest.record() if newest else None
+        return FlowRecord(
+            self.chain, self.number, serving, tuple(filter(None, others)), self.reason
+        )

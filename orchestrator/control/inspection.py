@@ -1,0 +1,122 @@
+"""Looking at the whole controller: snapshots, and the way of a chain's packet."""
+
+from collections.abc import Iterator
+from ipaddress import IPv4Address, IPv6Address
+from math import fsum
+from typing import Literal
+
+from orchestrator.control.flows import Flow
+from orchestrator.control.links import LinkState
+from orchestrator.control.parts import Parts
+from orchestrator.control.reports import chain_view, shown_version
+from orchestrator.control.views import InstanceView, LinkView, NodeView, Snapshot, TraceHop
+from orchestrator.model.ledger import Resource
+from orchestrator.model.plan import Cost
+from orchestrator.steering.frames import IPV4
+from orchestrator.steering.pipeline import RELAY_NEIGHBOURS
+from orchestrator.steering.rules import OWNER, Rule
+from orchestrator.steering.trace import cross, describe, sample
+from orchestrator.steering.traffic import is_forward
+
+MOST_HOPS = 10_000
+Direction = Literal["forward", "reverse"]
+
+
+def snapshot(parts: Parts, not_ready: str | None) -> Snapshot:
+    context, flows = parts.context, parts.installer.chains()
+    network, ledger = context.network, context.ledger
+    versions = list(filter(None, map(shown_version, flows)))
+    used = {runner for version in versions for runner in version.runners}
+    cost = Cost(
+        fsum(version.routing_cost for version in versions),
+        fsum(network.functions[runner.instance.function].cost for runner in used),
+    )
+    return Snapshot(
+        network=network,
+        leading=True,
+        leader=None,
+        not_ready=not_ready,
+        chains={flow.chain.id: chain_view(flow) for flow in flows},
+        nodes={node: _node_view(parts, node) for node in network.nodes},
+        links={id: _link_view(parts, state) for id, state in parts.links.states.items()},
+        instances={
+            id: InstanceView(r.instance, r.state, ledger.load(id), r.numbers, r.probed)
+            for id, r in parts.instances.runners.items()
+        },
+        cost=cost,
+        method=context.options.method,
+        statistics=context.tally.statistics(),
+    )
+
+
+def _node_view(parts: Parts, name: str) -> NodeView:
+    context, channel = parts.context, parts.fabric.channels[name]
+    network = context.network
+    forwards = any(parts.links.states[link.id].alive for link in network.incident[name])
+    cores_left = int(context.ledger.cores_left[network.node_index[name]])
+    return NodeView(
+        node=network.nodes[name],
+        datapath_id=channel.datapath_id,
+        up=channel.connected or forwards,
+        connected=channel.connected,
+        in_step=channel.in_step,
+        compute_up=not context.is_barred(Resource("compute", name), "down"),
+        drained=context.is_barred(Resource("node", name), "drained"),
+        cores_used=network.nodes[name].cores - cores_left,
+        meters=channel.max_meters > 0,
+        rules=len(channel.table.items) - len(channel.meter_ids & channel.table.items.keys()),
+    )
+
+
+def _link_view(parts: Parts, state: LinkState) -> LinkView:
+    context, link, (a, b) = parts.context, state.link, state.link.ends
+    ports = (state.ports[a], state.ports[b]) if state.ports else None
+    arc, rates = context.network.arc(link.id, a), parts.counters.rates
+    measured = (rates.get((a, ports[0]), 0.0), rates.get((b, ports[1]), 0.0)) if ports else None
+    return LinkView(
+        link=link,
+        up=bool(state.alive),
+        drained=context.is_barred(state.resource, "drained"),
+        damped=context.is_barred(state.resource, "flapping"),
+        ports=ports,
+        reserved=(context.ledger.load(arc), context.ledger.load(arc + 1)),
+        measured=measured if measured and state.alive else (0.0, 0.0),
+    )
+
+
+def trace(parts: Parts, flow: Flow) -> list[TraceHop]:
+    """Follow a packet of each direction through the rules that the switches should hold."""
+    hops: dict[str, list[TraceHop]] = {}
+    for channel, rule in flow.serving.entries if flow.serving else ():
+        if isinstance(rule, Rule) and rule.priority < RELAY_NEIGHBOURS:
+            direction: Direction = "forward" if is_forward(rule.priority) else "reverse"
+            if direction not in hops:
+                hops[direction] = list(_follow(parts, flow, direction, channel.node, rule))
+    return [hop for lane in hops.values() for hop in lane]
+
+
+def _follow(
+    parts: Parts, flow: Flow, direction: Direction, node: str, entry: Rule
+) -> Iterator[TraceHop]:
+    packet = sample(entry.match)
+    version = 4 if packet["eth_type"] == IPV4 else 6
+    for end in "src", "dst":
+        packet.setdefault(f"ipv{version}_{end}", 0)
+    source = (IPv4Address if version == 4 else IPv6Address)(packet[f"ipv{version}_src"])
+    home = parts.neighbours.port_of(source)
+    port = home[1] if home else 0
+    for _ in range(MOST_HOPS):
+        items = parts.fabric.channels[node].table.items.values()
+        rules = (r for r in items if isinstance(r, Rule) and r.cookie in (OWNER, flow.cookie))
+        packet["in_port"] = port
+        met, out = cross(rules, packet)
+        runner = parts.instances.at[node].get(out or 0)
+        instance = runner.instance.id if runner else None
+        yield TraceHop(direction, node, port, tuple(map(describe, met)), out, instance)
+        if runner and runner.numbers and out:
+            port = sum(runner.numbers) - out
+        elif (state := parts.links.at.get((node, out or 0))) and state.ports:
+            node = state.link.other_end(node)
+            port = state.ports[node]
+        else:
+            return

@@ -1,0 +1,249 @@
+"""Mending flows: those that a failure broke, those that are down, and those that must move."""
+
+from collections.abc import Iterable, Iterator
+from functools import partial
+from itertools import combinations, islice
+
+from orchestrator.control.channel import Errors
+from orchestrator.control.context import Context, Damage
+from orchestrator.control.effects import Solve
+from orchestrator.control.flows import Flow, Version
+from orchestrator.control.installer import Installer
+from orchestrator.control.instances import backoff
+from orchestrator.control.mover import Cause, Mover
+from orchestrator.control.neighbours import Neighbours
+from orchestrator.control.placer import Placer, Renamer, at_rest
+from orchestrator.control.solving import rescue
+from orchestrator.control.tasks import Future
+from orchestrator.model.chain import Chain
+from orchestrator.model.errors import FailedError
+from orchestrator.model.ledger import Resource
+from orchestrator.model.plan import Placement, Rejection
+from orchestrator.placement.greedy import allocate
+from orchestrator.steering.rules import Rule
+
+RESCUE_SECONDS = 2.0
+GATHER_SECONDS = 0.05
+"""Links come back in bunches. A short wait lets a chain choose among all of them."""
+REST_PER_FLOW_SECONDS = 0.002
+AT_ONCE = 64
+MOST_BYPASS_TRIES = 16
+
+Hint = tuple[Placement, Renamer]
+"""A solver's suggestion, and what gives its new instances their ids."""
+
+
+class Recovery:
+    def __init__(
+        self,
+        context: Context,
+        installer: Installer,
+        neighbours: Neighbours,
+        placer: Placer,
+        mover: Mover,
+    ) -> None:
+        self._context, self._installer, self._neighbours = context, installer, neighbours
+        self._placer, self._mover = placer, mover
+        self.drained: set[Resource] = set()
+        self._retrying, self._room_seen = True, -1
+
+    def attend(self) -> None:
+        """Act on the damage and the new room that the last inputs brought."""
+        context = self._context
+        while context.damage:
+            self._strike(context.damage.pop(0))
+        if self._mover.waiting and not self._retrying and self._room_seen != context.room_changes:
+            self._retrying = True
+            context.tasks.spawn(self.retry(GATHER_SECONDS))
+
+    def refused(self, node: str, errors: Errors) -> None:
+        """Give up the versions whose rules a switch will not take back."""
+        rules = {change.item: why for change, why in errors if isinstance(change.item, Rule)}
+        cookies = {rule.cookie for rule in rules}
+        for flow in [flow for flow in self._installer.flows.values() if flow.cookie in cookies]:
+            if version := flow.working:
+                claimed = (i for c, i in (*version.transit, *version.entries) if c.node == node)
+                if why := next((rules[item] for item in claimed if item in rules), None):
+                    reason = f"switch {node} refused a rule: {why}"
+                    self._installer.condemn(flow, version, reason, unsafe=False)
+                    self._context.tasks.spawn(self.mend(flow))
+
+    async def retry(self, delay: float) -> None:
+        tasks = self._context.tasks
+        await tasks.sleep(delay)
+        self._room_seen = self._context.room_changes
+        flows = [flow for flow in self._mover.waiting if flow.retry_at <= tasks.now()]
+        await self.mend_all(flows)
+        tasks.after(len(flows) * REST_PER_FLOW_SECONDS, partial(setattr, self, "_retrying", False))
+
+    async def mend_all(self, flows: Iterable[Flow], until_tidy: bool = False) -> None:
+        """Mend flows in order, a bounded number at a time."""
+        tasks, queue = self._context.tasks, iter(flows)
+
+        async def work() -> None:
+            for flow in queue:
+                retired = await self.mend(flow)
+                await (retired if retired and until_tidy else tasks.sleep(0))
+
+        for worker in [tasks.spawn(work()) for _ in range(AT_ONCE)]:
+            await worker
+
+    async def mend(self, flow: Flow, hint: Hint | None = None) -> Future[None] | None:
+        """Bring a flow as near to what it should be as there is room for."""
+        await self._context.settled
+        async with self._context.turns.of(flow.key):
+            retired = None
+            if not flow.gone and (need := self.need(flow)):
+                try:
+                    retired = await self._improve(flow, *need, hint)
+                    flow.failures = 0
+                except FailedError as error:
+                    self._back_off(flow, str(error))
+            if flow.gone or self.need(flow) is None:
+                self._mover.waiting.pop(flow, None)
+                flow.reason = None
+            else:
+                self._mover.waiting[flow] = None
+            return retired
+
+    def uses(self, flow: Flow, version: Version, resource: Resource) -> bool:
+        placement = version.placement
+        if placement is None:
+            return False
+        kind, name, _ = resource
+        if kind == "link":
+            return name in placement.links
+        if kind == "node":
+            return name in (placement.path if flow.is_chain else placement.path[1:-1])
+        if kind == "compute":
+            return any(runner.instance.node == name for runner in version.runners)
+        return any(runner.instance.id == name for runner in version.runners)
+
+    # What is wrong
+
+    def _strike(self, damage: Damage) -> None:
+        broken = []
+        for flow in self._installer.flows.values():
+            for version in flow.versions():
+                if self.uses(flow, version, damage.resource):
+                    if version is flow.working:
+                        broken.append(flow)
+                    self._installer.condemn(flow, version, damage.why, damage.unsafe)
+        broken.sort(key=lambda flow: not flow.is_chain)
+        if damage.resource.kind == "compute":
+            self._context.tasks.spawn(self._rescue(broken))
+        else:
+            for flow in broken:
+                self._context.tasks.spawn(self.mend(flow))
+
+    def need(self, flow: Flow) -> tuple[Cause, str] | None:
+        version = flow.serving
+        if version is None or version.placement is None:
+            return ("arrival" if flow.reason is None else "failure"), ""
+        if version.fault:
+            return "failure", version.fault
+        if version.chain != flow.chain:
+            return "update", "the chain was changed"
+        if version.bypassed:
+            return "failure", "its functions are back"
+        for resource in sorted(self.drained):
+            if self.uses(flow, version, resource):
+                return "drain", f"{resource.kind} {resource.name} is drained"
+        return None
+
+    # What can be done
+
+    async def _improve(
+        self, flow: Flow, cause: Cause, why: str, hint: Hint | None
+    ) -> Future[None] | None:
+        if flow.serving is None and flow.is_chain:
+            if objection := self._installer.claims.objection(flow.chain):
+                self._mover.explain(flow, objection.reason, None if flow.reason else "down")
+                return None
+            self._mover.drop(flow, flow.reason)
+        reasons = []
+        for chain, found in self._candidates(flow, cause, hint):
+            if isinstance(found, Placement):
+                return await self._mover.move(flow, chain, found, cause, why)
+            reasons.append(found.reason)
+        if cause == "arrival" and flow.is_chain:
+            self._context.tally.rejections["capacity"] += 1
+        if flow.working:
+            stuck = f"{why}, but it cannot move: {reasons[0]}"
+            bypassing = cause == "failure"
+            self._mover.explain(flow, reasons[0] if bypassing else stuck, None)
+        else:
+            self._mover.drop(flow, f"{reasons[0]} (after {why})" if why else reasons[0])
+        return None
+
+    def _candidates(
+        self, flow: Flow, cause: Cause, hint: Hint | None
+    ) -> Iterator[tuple[Chain, Placement | Rejection]]:
+        """Yield the ways to carry a flow, best first, each with the chain that it serves."""
+        if not flow.is_chain:
+            yield flow.chain, self._neighbours.route(flow.chain)
+            return
+        assert flow.serving is not None
+        chain, carried = flow.chain, flow.serving.chain
+        if cause == "drain" and chain.pinned:
+            yield chain, Rejection(chain, "it is pinned")
+            return
+        if hint and chain == hint[0].chain:
+            placement = hint[1].rename(hint[0])
+            if self._placer.allows(flow, placement):
+                hint[1].keep()
+                yield chain, placement
+        if chain != carried and (objection := self._installer.claims.objection(chain)):
+            yield chain, Rejection(chain, objection.reason)
+        else:
+            place = self._placer.update if cause == "update" else self._placer.place
+            yield chain, place(chain, flow)
+        if flow.working or cause == "arrival":
+            return
+        if chain != carried:
+            yield carried, self._placer.place(carried, flow)
+        subsets = (combinations(carried.bypass, n + 1) for n in range(len(carried.bypass)))
+        fewest_first = islice((each for some in subsets for each in some), MOST_BYPASS_TRIES)
+        for skipped in dict.fromkeys(map(frozenset, [*fewest_first, carried.bypass])):
+            if skipped:
+                yield carried, self._placer.place(carried.without(skipped), flow)
+
+    def _back_off(self, flow: Flow, error: str) -> None:
+        """The first failure is retried at once, since what failed is usually barred by now."""
+        tasks = self._context.tasks
+        pause = backoff(flow.failures) if flow.failures else 0.0
+        flow.failures, flow.retry_at = flow.failures + 1, tasks.now() + pause
+        tasks.after(pause, self._context.note_room)
+        if flow.working:
+            self._mover.explain(flow, error, "failed")
+        else:
+            self._mover.drop(flow, error)
+
+    async def _rescue(self, flows: list[Flow]) -> None:
+        """Where greedy would strand chains, let the restricted ILP try their own routes."""
+        context = self._context
+        await context.settled
+        stranded = [f.serving.placement for f in flows if f.serving and f.serving.placement]
+        ledger = at_rest(context.ledger, self._installer.flows.values())
+        stranded = [each for each in stranded if not ledger.placements_of(each.chain.id)]
+        trial, hints = ledger.copy(), {}
+        for placement in stranded:
+            if isinstance(found := allocate(placement.chain, trial), Placement):
+                trial.add(found)
+        fitted = [each for each in stranded if trial.placements_of(each.chain.id)]
+        if len(fitted) < len(stranded) > 1:
+            try:
+                work = partial(rescue, ledger, stranded)
+                rescued = await context.outside.call(Solve(work, RESCUE_SECONDS))
+            except FailedError as error:
+                context.log("failed", f"the restricted ILP did not finish: {error}")
+                rescued = ()
+            if _bandwidth(rescued) > _bandwidth(fitted):
+                renamer = Renamer(ledger.instances, context.ledger)
+                hints = {placement.chain.id: (placement, renamer) for placement in rescued}
+        for flow in sorted(flows, key=lambda flow: flow.chain.id not in hints):
+            context.tasks.spawn(self.mend(flow, hints.get(flow.chain.id)))
+
+
+def _bandwidth(placements: Iterable[Placement]) -> float:
+    return sum(placement.chain.bandwidth for placement in placements)

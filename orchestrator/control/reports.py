@@ -1,0 +1,42 @@
+"""A flow as users see it."""
+
+from orchestrator.control.flows import Flow, Version
+from orchestrator.control.views import ChainState, ChainView
+
+
+def shown_version(flow: Flow) -> Version | None:
+    """Return the version whose placement users are told of."""
+    return flow.working or (flow.staged if flow.staged and flow.staged.works else None)
+
+
+def chain_view(flow: Flow) -> ChainView:
+    version = shown_version(flow)
+    state: ChainState
+    if version is None:
+        fault = flow.serving.fault if flow.serving else None
+        state = "down" if flow.reason and not fault else "installing"
+        return ChainView(flow.chain, state, fault or flow.reason or "waiting for the network", None)
+    state, reason = "active", flow.reason
+    if version is flow.staged:
+        state, reason = "installing", "waiting for its instances and switches"
+    elif absent := _unconfirmed(version):
+        state, reason = "installing", f"waiting for switch {absent}"
+    return ChainView(
+        version.chain,
+        state,
+        reason,
+        version.placement,
+        metered=bool(version.lanes) and all(lane.meter for lane in version.lanes),
+        bypassed=version.bypassed,
+        moving=state == "active" and bool(flow.staged or any(v.works for v in flow.previous)),
+    )
+
+
+def _unconfirmed(version: Version) -> str | None:
+    """After a restart, a version counts as confirmed once each of its switches is in step."""
+    if not version.confirmed:
+        for channel, _ in (*version.entries, *version.transit):
+            if not channel.has_been_in_step:
+                return channel.node
+        version.confirmed = True
+    return None

@@ -1,0 +1,151 @@
+"""Procedures that wait, without threads, I/O or a clock of their own.
+
+The controller's procedures are coroutines, so that "install, confirm, switch, drain" reads in that
+order. They run one at a time, in a repeatable order, and only an `await` lets another one in.
+"""
+
+import heapq
+import itertools
+import math
+from collections import deque
+from collections.abc import Callable, Coroutine, Generator, Hashable, Iterable
+from typing import Any, Generic, TypeVar
+
+T = TypeVar("T")
+
+
+class Future(Generic[T]):
+    """A result that is not there yet. The first one given holds."""
+
+    __slots__ = ("_callbacks", "_error", "_value", "done")
+
+    def __init__(self) -> None:
+        self.done = False
+        self._value: Any = None
+        self._error: Exception | None = None
+        self._callbacks: list[Callable[[], None]] = []
+
+    def finish(self, value: T | None = None, error: Exception | None = None) -> None:
+        if self.done:
+            return
+        self.done, self._value, self._error = True, value, error
+        while self._callbacks:
+            self._callbacks.pop(0)()
+
+    def then(self, callback: Callable[[], None]) -> None:
+        if self.done:
+            callback()
+        else:
+            self._callbacks.append(callback)
+
+    def __await__(self) -> Generator["Future[T]", None, T]:
+        if not self.done:
+            yield self
+        if self._error:
+            raise self._error.with_traceback(None)
+        return self._value
+
+
+class Tasks:
+    """Runs coroutines. An exception that one of them lets out is a bug, and leaves `run`."""
+
+    def __init__(self, clock: Callable[[], float]) -> None:
+        self.now = clock
+        self._ready: deque[tuple[Coroutine[Any, Any, Any], Future[Any]]] = deque()
+        self._timers: list[tuple[float, int, Future[None]]] = []
+        self._order = itertools.count()
+
+    def spawn(self, coroutine: Coroutine[Any, Any, T]) -> Future[T]:
+        result: Future[T] = Future()
+        self._ready.append((coroutine, result))
+        return result
+
+    def sleep(self, seconds: float) -> Future[None]:
+        """Wait for a time. Even with none, the inputs that have arrived are handled first."""
+        future: Future[None] = Future()
+        heapq.heappush(self._timers, (self.now() + seconds, next(self._order), future))
+        return future
+
+    def after(self, seconds: float, callback: Callable[[], None]) -> None:
+        self.sleep(seconds).then(callback)
+
+    def within(self, seconds: float, futures: Iterable[Future[Any]]) -> Future[None]:
+        """Wait for all of some futures, but no longer than this."""
+        pending = [future for future in futures if not future.done]
+        waiting = self.sleep(seconds) if pending else Future[None]()
+
+        def check() -> None:
+            if all(future.done for future in pending):
+                waiting.finish()
+
+        for future in pending:
+            future.then(check)
+        check()
+        return waiting
+
+    async def until(self, condition: Callable[[], object], seconds: float = math.inf) -> bool:
+        """Wait for a condition that nothing announces, and tell whether it came in time."""
+        deadline, pause = self.now() + seconds, 0.005
+        while not condition():
+            if self.now() >= deadline:
+                return False
+            await self.sleep(pause)
+            pause = min(pause * 1.5, 0.2)
+        return True
+
+    def run(self, most: int, between: Callable[[], None] = lambda: None) -> None:
+        """Resume up to `most` coroutines that can go on, and call `between` after each."""
+        now, due = self.now(), []
+        while self._timers and self._timers[0][0] <= now:
+            due.append(heapq.heappop(self._timers)[2])
+        for timer in due:
+            timer.finish()
+        for _ in range(most):
+            if not self._ready:
+                return
+            self._resume(*self._ready.popleft())
+            between()
+
+    def next_due(self) -> float:
+        """Return the time at which `run` next has work."""
+        if self._ready:
+            return -math.inf
+        return self._timers[0][0] if self._timers else math.inf
+
+    def close(self) -> None:
+        """Abandon the coroutines that have not begun, which Python would otherwise warn of."""
+        while self._ready:
+            self._ready.popleft()[0].close()
+
+    def _resume(self, coroutine: Coroutine[Any, Any, Any], result: Future[Any]) -> None:
+        try:
+            awaited = coroutine.send(None)
+        except StopIteration as stop:
+            result.finish(stop.value)
+        else:
+            awaited.then(lambda: self._ready.append((coroutine, result)))
+
+
+class Turns:
+    """Lets the procedures that concern one thing run one after another, first come first."""
+
+    def __init__(self) -> None:
+        self.last: dict[Hashable, Future[None]] = {}
+
+    def of(self, key: Hashable) -> "_Turn":
+        return _Turn(self.last, key)
+
+
+class _Turn:
+    def __init__(self, last: dict[Hashable, Future[None]], key: Hashable) -> None:
+        self._last, self._key, self._over = last, key, Future[None]()
+
+    async def __aenter__(self) -> None:
+        before, self._last[self._key] = self._last.get(self._key), self._over
+        if before:
+            await before
+
+    async def __aexit__(self, *exception: object) -> None:
+        if self._last.get(self._key) is self._over:
+            del self._last[self._key]
+        self._over.finish()

@@ -1,0 +1,271 @@
+"""The one writer: it owns the state, and takes what happens from a queue, in order."""
+
+import logging
+import secrets
+import time
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import NamedTuple
+
+from orchestrator.control.commands import Answer, Refusal, Reload, Reloaded, Reoptimize
+from orchestrator.control.context import Options, Surroundings
+from orchestrator.control.controller import Controller
+from orchestrator.control.effects import Call, Output, Reply, Request, Save
+from orchestrator.control.openflow import SwitchEvent
+from orchestrator.control.records import Record, RecordKey
+from orchestrator.control.restoring import declared_changes
+from orchestrator.control.tally import Tally
+from orchestrator.control.views import Event
+from orchestrator.drivers.loading import load_drivers
+from orchestrator.formats.scenario import Scenario
+from orchestrator.model.errors import BadInputError, FailedError
+from orchestrator.service.clock import SteadyClock
+from orchestrator.service.encoding import decode
+from orchestrator.service.interfaces import Switches
+from orchestrator.service.settings import Settings
+from orchestrator.service.term import Finished, Term, Workers
+from orchestrator.store.interface import Changes, Leadership, Store, StoreError
+
+RETRY_SECONDS = 1.0
+RELOAD_SECONDS = 30.0
+"""How long a reload waits for the moves under way, and then for the switches."""
+
+log = logging.getLogger("sfc")
+
+
+class Stored(NamedTuple):
+    """Records that are in the store, and that this controller did not put there."""
+
+    changes: Changes
+
+
+Message = SwitchEvent | Request | Finished | Leadership | Stored
+
+
+class Writer:
+    def __init__(
+        self,
+        settings: Settings,
+        scenario: Scenario,
+        store: Store,
+        switches: Switches,
+        post: Callable[[Message], None],
+        reply: Callable[[int, Answer | None], None],
+    ) -> None:
+        self.scenario, self.clock = scenario, SteadyClock()
+        self.records: dict[RecordKey, Record] = {}
+        self.revision = 0
+        """Grows whenever `records` or `scenario` changes."""
+        self.leadership = Leadership(False, None, problem="the controller is starting")
+        self.term: Term | None = None
+        self.fatal: BadInputError | FailedError | None = None
+        self._settings, self._store, self._switches = settings, store, switches
+        self._post, self._reply, self._workers = post, reply, Workers()
+        self._surroundings = Surroundings(self.clock, time.time, secrets.token_bytes(32))
+        self._open: set[int] = set()
+        self._held: list[Request] = []
+        """Waiting for a reload, which is the first of them."""
+        self._held_since = self._lead_at = 0.0
+        self._reloaded: list[tuple[int, Reloaded]] = []
+        self._has_led = False
+
+    def take(self, message: Message) -> None:
+        match message:
+            case Finished(effect, returned):
+                if isinstance(effect, Save) and returned.error is None and self.term:
+                    self._remember(effect.records)
+                if self.term:
+                    self.term.controller.handle(returned)
+            case Request():
+                self._request(message)
+            case Stored(changes):
+                self._guarded(lambda: self._remember(decode(changes)))
+            case Leadership():
+                self._follow(message)
+            case _ if self.term:
+                self.term.controller.handle(message)
+
+    def step(self) -> list[Output]:
+        if self.term is None and self.leadership.leading and self.clock() >= self._lead_at:
+            self._guarded(self._take_over)
+        if self.term is None or not self._store.is_leading():
+            return []
+        self._go_on_reloading(self.term.controller)
+        return self.term.controller.step()
+
+    def carry_out(self, outputs: list[Output]) -> None:
+        for output in outputs:
+            if isinstance(output, Call):
+                assert self.term is not None
+                self.term.begin(output)
+            elif isinstance(output, Reply):
+                self._answer(output.ticket, output.answer)
+            elif isinstance(output, Event):
+                log.info("%s%s", f"chain {output.chain}: " if output.chain else "", output.message)
+            else:
+                self._switches.send(output)
+
+    def patience(self) -> float:
+        """Return how long `step` can wait if nothing arrives."""
+        if self.term is None or not self._store.is_leading():
+            return 0.05
+        return min(max(0.0, self.term.controller.next_due() - self.clock()), 0.2)
+
+    def resign(self, why: str) -> None:
+        """End the term. The switches keep their rules, and the store has what was promised."""
+        if self.term:
+            self.term.end()
+        self.term, self._lead_at = None, self.clock() + RETRY_SECONDS
+        self._held, self._reloaded = [], []
+        for ticket in list(self._open):
+            self._answer(ticket, Refusal("unavailable", f"{why}; ask again to learn the outcome"))
+
+    def refusal(self) -> Refusal:
+        """Return why there is no term."""
+        leading, leader, _, problem = self.leadership
+        if self.fatal:
+            return Refusal("unavailable", str(self.fatal))
+        if leader and not leading:
+            return Refusal("standby", f"this is a standby; the leader is {leader}")
+        return Refusal("unavailable", problem or "no controller leads at the moment")
+
+    # Leading
+
+    def _follow(self, leadership: Leadership) -> None:
+        before, self.leadership = self.leadership, leadership
+        if self.fatal or before == leadership:
+            return
+        if before.leading:
+            self.resign("this controller has lost the lead")
+        if leadership.leading:
+            self._guarded(self._take_over)
+        else:
+            log.info("%s", self.refusal().reason)
+            if before.leading or leadership.generation is not None:
+                self._switches.take_role("slave", leadership.generation or before.generation or 0)
+
+    def _take_over(self) -> None:
+        if self._has_led:  # Commits may have been in flight when the last term ended.
+            try:
+                stored = self._store.load()
+            except StoreError as error:
+                log.warning("cannot take the lead yet: %s", error)
+                self._lead_at = self.clock() + RETRY_SECONDS
+                return
+            self.records = {}
+            self._remember(decode(stored))
+        self._has_led = True
+        self._surroundings = replace(self._surroundings, tally=Tally())
+        self._begin_term(self.scenario)
+        log.info("this controller leads")
+
+    def _begin_term(self, scenario: Scenario) -> None:
+        """Replace the controller with one made from the records, or raise and change nothing."""
+        network, drivers = load_drivers(scenario.network, self._settings.default_driver)
+        options = _options(self._settings)
+        controller = Controller(network, scenario.chains, self.records, options, self._surroundings)
+        if self.term:
+            self.term.end()
+        self.term = Term(controller, drivers, self._store, self._workers, self._post)
+        self.scenario = scenario
+        generation = self.leadership.generation
+        self._switches.take_role("equal" if generation is None else "master", generation or 0)
+
+    def _guarded(self, work: Callable[[], None]) -> None:
+        """A state that this controller cannot use is for another to lead, or for the operator."""
+        try:
+            if not self.fatal:
+                work()
+        except (BadInputError, FailedError) as error:
+            self.fatal = error
+            self._workers.store.submit(self._store.close)
+            log.error("this controller cannot lead: %s", error)
+
+    def _remember(self, records: Mapping[RecordKey, Record | None]) -> None:
+        self.revision += 1
+        for key, record in records.items():
+            if record is None:
+                self.records.pop(key, None)
+            else:
+                self.records[key] = record
+
+    # Requests
+
+    def _request(self, request: Request) -> None:
+        self._open.add(request.ticket)
+        command = request.command
+        if self.term is None:
+            if isinstance(command, Reload):
+                self.scenario = Scenario(command.network, command.chains)
+                self.revision += 1
+            self._answer(request.ticket, self.refusal())
+        elif self._held or isinstance(command, Reload):
+            self._held_since = self._held_since if self._held else self.clock()
+            self._held.append(request)
+        else:
+            self.term.controller.handle(request)
+
+    def _go_on_reloading(self, controller: Controller) -> None:
+        """A reload is a restart that keeps its connections, so it too sends only a difference."""
+        late = self.clock() > self._held_since + RELOAD_SECONDS
+        if self._reloaded and (late or (controller.is_quiet() and not controller.not_ready())):
+            while self._reloaded:
+                self._answer(*self._reloaded.pop())
+        if not self._held or not (late or controller.is_quiet()):
+            return
+        (first, *rest), self._held = self._held, []
+        assert isinstance(first.command, Reload)
+        if controller.is_quiet():
+            self._reload(first.ticket, Scenario(first.command.network, first.command.chains))
+        else:
+            self._answer(first.ticket, Refusal("unavailable", "changes are still under way"))
+        for request in rest:
+            self._request(request)
+
+    def _reload(self, ticket: int, scenario: Scenario) -> None:
+        changes = declared_changes(self.records, scenario.chains)
+        added = tuple(id for id in changes if ("declared", id) not in self.records)
+        removed = tuple(id for id, chain in changes.items() if chain is None)
+        answer = Reloaded(added, tuple(sorted(changes.keys() - {*added, *removed})), removed)
+        if not changes and _contents(scenario) == _contents(self.scenario):
+            self._answer(ticket, answer)
+            return
+        assert self.term is not None
+        waits = self.term.controller.not_ready() is None
+        try:
+            self._begin_term(scenario)
+        except BadInputError as error:
+            self._answer(ticket, Refusal("invalid", str(error)))
+            return
+        self.term.controller.note("reload", "the scenario was reloaded")
+        self._held_since = self.clock()
+        if waits:
+            self._reloaded.append((ticket, answer))
+        else:
+            self._answer(ticket, answer)
+
+    def _answer(self, ticket: int, answer: Answer | None) -> None:
+        self._open.discard(ticket)
+        self._reply(ticket, answer)
+
+
+def _contents(scenario: Scenario) -> tuple[object, ...]:
+    network = scenario.network
+    parts = network.nodes, network.links, network.functions
+    return *(list(part.values()) for part in parts), network.anti_affinity
+
+
+def _options(settings: Settings) -> Options:
+    return Options(
+        method=settings.method,
+        reoptimize_every=settings.reoptimize_every,
+        reoptimize=Reoptimize(
+            reroute=settings.reoptimize_reroute,
+            max_moves=settings.reoptimize_max_moves,
+            min_saving=settings.reoptimize_min_saving,
+        ),
+        reconcile_every=settings.reconcile_every,
+        probe_every=settings.probe_every,
+        counters_every=settings.counters_every,
+        chain_traffic=settings.chain_traffic,
+    )

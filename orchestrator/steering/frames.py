@@ -1,0 +1,90 @@
+"""The Ethernet frames that the controller writes and reads: probes, ARP and neighbour discovery.
+
+Reading never raises. A frame that is not exactly what is expected is None.
+"""
+
+import hmac
+import struct
+from ipaddress import IPv4Address, IPv6Address
+from typing import Literal, NamedTuple
+
+IPV4, ARP, IPV6, LLDP = 0x0800, 0x0806, 0x86DD, 0x88CC
+HEALTH = 0x88B5
+"""IEEE 802's first ethertype for local use. Bridges pass it, and IP filters ignore it."""
+SOLICITATION, ADVERTISEMENT = 135, 136
+
+NEAREST_BRIDGE = 0x0180C200000E
+SENDER, REFLECT, REFLECTED, THROUGH = (0x025FC0000000 + i for i in range(4))
+
+ProbeKind = Literal["hello", "echo", "health"]
+_KINDS: dict[ProbeKind, tuple[int, int]] = {
+    "hello": (NEAREST_BRIDGE, LLDP),
+    "echo": (REFLECT, LLDP),
+    "health": (THROUGH, HEALTH),
+}
+_HEARD: dict[int, ProbeKind] = {NEAREST_BRIDGE: "hello", REFLECTED: "echo", THROUGH: "health"}
+# LLDP's TLVs: chassis id and port id, both locally assigned; time to live; then a system
+# description that holds the time and the signature; and the end.
+_BODY = struct.Struct("!HBQ HBI HH Hd")
+_SIGNATURE = 16
+_HEADER = 14
+
+
+class Probe(NamedTuple):
+    """A hello finds the far end of a port, an echo comes back from it, and a health probe
+    crosses an instance. The rest says where and when it was sent."""
+
+    kind: ProbeKind
+    datapath_id: int
+    port: int
+    sent: float
+
+
+class Neighbour(NamedTuple):
+    """An ARP or neighbour discovery message, by who sent it and who should get it."""
+
+    sender: IPv4Address | IPv6Address
+    receiver: IPv4Address | IPv6Address
+
+
+def write_probe(probe: Probe, secret: bytes) -> bytes:
+    destination, ethertype = _KINDS[probe.kind]
+    header = destination.to_bytes(6) + SENDER.to_bytes(6) + ethertype.to_bytes(2)
+    body = _BODY.pack(
+        *(1 << 9 | 9, 7, probe.datapath_id),
+        *(2 << 9 | 5, 7, probe.port),
+        *(3 << 9 | 2, 120),
+        *(6 << 9 | 8 + _SIGNATURE, probe.sent),
+    )
+    return header + body + _sign(probe.kind, body, secret) + bytes(2)
+
+
+def read_probe(frame: bytes, secret: bytes) -> Probe | None:
+    kind, end = _HEARD.get(int.from_bytes(frame[:6])), _HEADER + _BODY.size
+    body, signature = frame[_HEADER:end], frame[end : end + _SIGNATURE]
+    if kind is None or not hmac.compare_digest(signature, _sign(kind, body, secret)):
+        return None
+    values = _BODY.unpack(body)
+    return Probe(kind, values[2], values[5], values[9])
+
+
+def reflected(frame: bytes) -> bytes | None:
+    """Return an echo as the far switch sends it back, or None for any other frame."""
+    return REFLECTED.to_bytes(6) + frame[6:] if frame[:6] == REFLECT.to_bytes(6) else None
+
+
+def read_neighbour(frame: bytes) -> Neighbour | None:
+    ethertype, packet = int.from_bytes(frame[12:_HEADER]), frame[_HEADER:]
+    if ethertype == ARP and len(packet) >= 28 and packet[:6] == b"\x00\x01\x08\x00\x06\x04":
+        return Neighbour(IPv4Address(packet[14:18]), IPv4Address(packet[24:28]))
+    if ethertype == IPV6 and len(packet) >= 64 and packet[6:8] == bytes((58, 255)):
+        source, destination, target = (IPv6Address(packet[i : i + 16]) for i in (8, 24, 48))
+        if packet[40] == SOLICITATION:
+            return Neighbour(source, target)
+        if packet[40] == ADVERTISEMENT:
+            return Neighbour(target, destination)
+    return None
+
+
+def _sign(kind: ProbeKind, body: bytes, secret: bytes) -> bytes:
+    return hmac.digest(secret, kind.encode() + body, "sha256")[:_SIGNATURE]
