@@ -96,7 +96,7 @@ class ListQuery(Paged):
         )
 
 
-_STATE_KEYS = LiveChain.model_fields.keys() - ChainDocument.model_fields.keys()
+STATE_KEYS = LiveChain.model_fields.keys() - ChainDocument.model_fields.keys()
 
 
 @route(
@@ -113,6 +113,8 @@ def add_chain(call: Call, query: AddQuery) -> Reply:
     """
     network = call.orchestrator.network
     chain = chain_from_document(parse_object(call.body), network)
+    if chain.id in (".", ".."):
+        raise BadInputError(f"clients drop {chain.id!r} from a URL, so it cannot be an id", ("id",))
     answer = call.ask(AddChain(chain, query.dry_run), CONFIRM_SECONDS)
     if not query.dry_run:
         reply = _accepted(call, chain, answer, 201)
@@ -145,7 +147,7 @@ def show_chain(call: Call, id: str) -> Reply:
 @route("PUT", "/v1/chains/{id}", {200: LiveChain, 202: LiveChain, 409: Problem}, body=ChainUpdate)
 def update_chain(call: Call, id: str) -> Reply:
     """Replace a chain's definition, without loss. If that fails, the old one stays."""
-    given = {key: value for key, value in parse_object(call.body).items() if key not in _STATE_KEYS}
+    given = {key: value for key, value in parse_object(call.body).items() if key not in STATE_KEYS}
     if given.get("id") is None:
         given["id"] = id
     chain = chain_from_document(given, call.orchestrator.network)

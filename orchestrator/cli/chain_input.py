@@ -79,14 +79,16 @@ def read(file: str | None) -> list[Json]:
 
 
 def read_one(file: str, id: str) -> Json:
-    """Return the chain with this id from a file. A file of one chain may leave the id out."""
+    """Return a file's one chain. It may leave the id out, or be what `show --json` printed."""
+    from orchestrator.api.chains import STATE_KEYS
     from orchestrator.formats.chains import chain_from_document, chain_to_document
     from orchestrator.formats.documents import reading
 
     with reading(file) as document:
         if not isinstance(document, Mapping) or "chains" in document:
             raise BadInputError("expected one chain, as a mapping")
-        return chain_to_document(chain_from_document({"id": id, **document}))
+        given = {key: value for key, value in document.items() if key not in STATE_KEYS}
+        return chain_to_document(chain_from_document({"id": id} | given))
 
 
 def _names(text: str) -> list[str]:
