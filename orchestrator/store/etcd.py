@@ -163,7 +163,7 @@ class EtcdStore:
         try:
             term, status = self._follower.claim(lease.id, self._address, seen)
             if term:
-                lease.keep(EtcdKeys(self._location))
+                lease.keep()
                 self._catch_up(status)
                 self._lead(term, lease)
         finally:

@@ -1,16 +1,21 @@
 """Requests to an etcd cluster: from member to member, logged in, with errors that name a cause."""
 
 import json
+import warnings
 from base64 import b64decode, b64encode
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import requests
-from etcd3gw.client import Etcd3Client
-from etcd3gw.exceptions import Etcd3Exception
 
 from orchestrator.store.interface import StoreError
 from orchestrator.store.location import EtcdLocation, show_member
+
+with warnings.catch_warnings():
+    # etcd3gw imports eventlet wherever it finds it, and eventlet announces its own retirement.
+    warnings.filterwarnings("ignore", r"\s*Eventlet is deprecated")
+    from etcd3gw.client import Etcd3Client
+    from etcd3gw.exceptions import Etcd3Exception
 
 T = TypeVar("T")
 Message = dict[str, Any]

@@ -1,10 +1,11 @@
 """Keeps a leader's lease alive, and knows for how long it is certain to hold."""
 
 import time
+from contextlib import closing
 
 from orchestrator.store.etcd_keys import EtcdKeys
 from orchestrator.store.interface import StoreError
-from orchestrator.store.threads import start_real_thread
+from orchestrator.store.threads import RealThread
 
 _CERTAIN_SHARE = 0.9  # of a lease, which allows for clocks that run at different speeds
 _RENEWALS = 6  # in the time of one lease
@@ -21,51 +22,50 @@ def now() -> float:
 class Lease:
     """Renewed from a real thread, so that a controller that is merely busy keeps the lead.
 
-    That thread and the others share only plain attributes, each written by one assignment.
+    That thread has a connection of its own, and shares only plain attributes with the others.
     """
 
     def __init__(self, keys: EtcdKeys) -> None:
         asked = now()
         self.id, self._seconds = keys.grant()
-        self._certain_until = asked + self._seconds * _CERTAIN_SHARE
-        self._ended = False
         self.problem: str | None = None
         """Why the last renewal failed, if it did."""
+        self._location = keys.location
+        self._certain_until = asked + self._seconds * _CERTAIN_SHARE
+        self._renewer = RealThread(self._renew_until_ended, "store-lease")
+        self._ended = self._renewer.stopping
 
-    def keep(self, keys: EtcdKeys) -> None:
-        """Renew in the background until `end`, through a connection that nothing else uses."""
-        start_real_thread(lambda: self._renew_until_ended(keys), "store-lease")
+    def keep(self) -> None:
+        """Renew in the background until `end`."""
+        self._renewer.start()
 
     def is_certain(self) -> bool:
-        return not self._ended and now() < self._certain_until
+        return not self._ended.is_set() and now() < self._certain_until
 
     def is_over(self) -> bool:
         """Once true, this stays true."""
         if now() > self._certain_until + _PATIENCE_SECONDS:
-            self._ended = True
-        return self._ended
+            self.end()
+        return self._ended.is_set()
 
     def end(self) -> None:
-        self._ended = True
+        self._ended.set()
 
-    def _renew_until_ended(self, keys: EtcdKeys) -> None:
-        try:
+    def _renew_until_ended(self) -> None:
+        with closing(EtcdKeys(self._location)) as keys:
             while not self.is_over():
                 try:
                     self._renew(keys)
                 except StoreError as error:
                     self.problem = str(error)
-                time.sleep(min(self._seconds / _RENEWALS, 1.0))
-        finally:
-            self._ended = True
-            keys.close()
+                self._ended.wait(min(self._seconds / _RENEWALS, 1.0))
 
     def _renew(self, keys: EtcdKeys) -> None:
-        asked, timeout = now(), self._seconds / 3
+        asked, timeout = now(), min(self._seconds / 3, 2.0)
         # A member that is cut off may go on renewing leases for a moment, but cannot read.
         leader = keys.status(timeout).leader if keys.renew(self.id, timeout) else None
         self.problem = None
         if leader and leader.lease == self.id:
             self._certain_until = asked + self._seconds * _CERTAIN_SHARE
         else:
-            self._ended = True
+            self.end()

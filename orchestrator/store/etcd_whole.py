@@ -64,7 +64,7 @@ def _leading(keys: EtcdKeys, seen: Status) -> Iterator[Term]:
         term, status = keys.claim(lease.id, None, seen)
         if term is None:
             raise _in_use(keys.location, status)
-        lease.keep(EtcdKeys(keys.location))
+        lease.keep()
         yield term
     finally:
         lease.end()

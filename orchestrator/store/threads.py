@@ -1,5 +1,6 @@
 """Real threads, also where eventlet has made `threading` green for Ryu."""
 
+import atexit
 import sys
 import threading
 from collections.abc import Callable
@@ -27,12 +28,36 @@ def run_blocking(work: Callable[[], T]) -> T:
     return result[0]
 
 
-def start_real_thread(work: Callable[[], None], name: str) -> None:
-    """Start work that no busy green thread can hold up. It must share no lock with them."""
-    module = threading
-    if _threads_are_green():
-        module = sys.modules["eventlet.patcher"].original("threading")
-    module.Thread(target=work, name=name, daemon=True).start()
+class RealThread:
+    """Runs work that no busy green thread can hold up. It must share no lock with them."""
+
+    def __init__(self, work: Callable[[], None], name: str) -> None:
+        real = threading
+        if _threads_are_green():
+            real = sys.modules["eventlet.patcher"].original("threading")
+        self.stopping = real.Event()
+        """The work returns soon after this is set."""
+        self._work = work
+        self._thread = real.Thread(target=self._run, name=name, daemon=True)
+
+    def start(self) -> None:
+        # The interpreter crashes if it exits while another real thread is inside a greenlet.
+        atexit.register(self._stop_and_join)
+        self._thread.start()
+
+    def _run(self) -> None:
+        try:
+            self._work()
+        finally:
+            self.stopping.set()
+            if _threads_are_green():
+                # Green sockets gave this thread an event loop, which would keep a file open.
+                sys.modules["eventlet.hubs"].get_hub().abort(wait=True)
+            atexit.unregister(self._stop_and_join)
+
+    def _stop_and_join(self) -> None:
+        self.stopping.set()
+        self._thread.join()
 
 
 def _threads_are_green() -> bool:
