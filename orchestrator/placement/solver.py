@@ -38,6 +38,7 @@ class Result(NamedTuple):
 class _Options:
     warm_start: bool
     absolute_gap: float
+    heuristics: bool
     watch: Watcher | None
 
 
@@ -54,18 +55,19 @@ class Solver:
         *,
         warm_start: bool = False,
         absolute_gap: float = 1e-6,
+        heuristics: bool = True,
         watch: Watcher | None = None,
     ) -> Result:
         """Solve a model, and leave the best solution found in its variables' `varValue`.
 
         With `warm_start` the variables' present values, 0 where unset, are the first solution.
         There is no relative gap, which a penalty for rejection would swamp. A model with no
-        integer variable is solved by interior point, with crossover. Raises FailedError if the
-        solver fails.
+        integer variable is solved by interior point, with crossover. A small model is solved
+        sooner without HiGHS's `heuristics`. Raises FailedError if the solver fails.
         """
         if budget.is_spent():
             return Result(_stopped(budget))
-        options = _Options(warm_start, absolute_gap, watch)
+        options = _Options(warm_start, absolute_gap, heuristics, watch)
         try:
             if self.name == DEFAULT_SOLVER:
                 return _run_highs(problem, budget, options)
@@ -115,6 +117,8 @@ def _run_highs(problem: pulp.LpProblem, budget: Budget, options: _Options) -> Re
     highs.setOptionValue("mip_abs_gap", options.absolute_gap)
     # The default lets a variable that is nearly 0 carry load that the verifier then refuses.
     highs.setOptionValue("mip_feasibility_tolerance", 1e-8)
+    for heuristic in "feasibility_jump", "rins", "rens", "root_reduced_cost":
+        highs.setOptionValue(f"mip_heuristic_run_{heuristic}", options.heuristics)
     if not is_mip:
         highs.setOptionValue("solver", "ipm")
     elif options.warm_start:
