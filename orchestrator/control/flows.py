@@ -66,6 +66,8 @@ class Flow:
     """Versions that take no more packets, and are being removed."""
     reason: str | None = None
     """Why the flow is not as asked for."""
+    struck_by: str | None = None
+    """The failure that took it down."""
     gone: bool = False
     failures: int = 0
     retry_at: float = 0.0

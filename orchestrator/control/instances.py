@@ -28,6 +28,12 @@ def backoff(failures: int) -> float:
     return min(2.0 ** min(failures - 1, 10), LONGEST_BACKOFF_SECONDS)
 
 
+class StartError(FailedError):
+    def __init__(self, message: str, function: str) -> None:
+        super().__init__(message)
+        self.function = function
+
+
 @dataclass(eq=False)
 class Runner:
     """An instance, and how it is doing."""
@@ -219,7 +225,7 @@ class Instances:
         """Send the next instances elsewhere for a while."""
         context, site = self._context, runner.site
         message = f"{site.function} did not start on {site.name}: {error}"
-        runner.state, runner.error = "failed", FailedError(message)
+        runner.state, runner.error = "failed", StartError(message, site.function)
         self.start_errors[site.function] = message
         context.tally.instance_failures += 1
         context.log("instance", message)

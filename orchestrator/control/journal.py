@@ -1,5 +1,6 @@
 """Writing records behind the controller's back, many to a commit."""
 
+from functools import partial
 from typing import get_args
 
 from orchestrator.control.effects import Save
@@ -60,16 +61,14 @@ class Journal:
         if self._unsaved and self._saving is None and self._tasks.now() >= self._resume_at:
             batch = dict(sorted(self._unsaved.items(), key=_turn))
             self._unsaved, self._saving, self._next = {}, self._next, Future()
-            self._tasks.spawn(self._finish(batch, self._outside.call(Save(batch)), self._saving))
+            call = self._outside.call(Save(batch))
+            call.then(partial(self._finish, batch, call, self._saving))
 
-    async def _finish(
+    def _finish(
         self, batch: dict[RecordKey, Record | None], call: Future[None], waiting: Future[None]
     ) -> None:
-        try:
-            await call
-            self.problem = None
-        except FailedError as error:
-            self.problem = f"the store cannot be written: {error}"
+        self.problem = f"the store cannot be written: {call.error}" if call.error else None
+        if self.problem:
             self._unsaved = batch | self._unsaved
             self._resume_at = self._tasks.now() + RETRY_SECONDS
             self._tally.store_failures += 1

@@ -39,7 +39,7 @@ class Mover:
         except FailedError:
             await context.tasks.within(TIDY_SECONDS, [self.leave(chain)])
             raise
-        flow.reason, flow.failures = None, 0
+        flow.reason, flow.struck_by, flow.failures = None, None, 0
         left = [self.leave(old.chain)] if old else []
         self._account(flow, old, version, cause, why)
         if cause in ("arrival", "update"):
@@ -50,6 +50,10 @@ class Mover:
     def drop(self, flow: Flow, reason: str | None) -> None:
         """Take a flow down, or restate why it is down. No reason: it has yet to be tried."""
         news = reason and (flow.reason is None or (flow.serving and flow.serving.placement))
+        if flow.serving and flow.serving.fault:
+            flow.struck_by = flow.serving.fault
+        if reason and flow.struck_by not in (None, reason):
+            reason = f"{reason} (after {flow.struck_by})"
         if flow.serving is None and flow.is_chain:
             self.join(flow.chain)
         if flow.serving is None or flow.serving.placement:

@@ -1,5 +1,6 @@
 """Mending flows: those that a failure broke, those that are down, and those that must move."""
 
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from functools import partial
 from itertools import combinations, islice
@@ -9,7 +10,7 @@ from orchestrator.control.context import Context, Damage
 from orchestrator.control.effects import Solve
 from orchestrator.control.flows import Flow, Version
 from orchestrator.control.installer import Installer
-from orchestrator.control.instances import backoff
+from orchestrator.control.instances import StartError, backoff
 from orchestrator.control.mover import Cause, Mover
 from orchestrator.control.neighbours import Neighbours
 from orchestrator.control.placer import Placer, Renamer, at_rest
@@ -27,6 +28,7 @@ GATHER_SECONDS = 0.05
 """Links come back in bunches. A short wait lets a chain choose among all of them."""
 REST_PER_FLOW_SECONDS = 0.002
 AT_ONCE = 64
+MOST_ATTEMPTS = 6
 MOST_BYPASS_TRIES = 16
 
 Hint = tuple[Placement, Renamer]
@@ -94,11 +96,7 @@ class Recovery:
         async with self._context.turns.of(flow.key):
             retired = None
             if not flow.gone and (need := self.need(flow)):
-                try:
-                    retired = await self._improve(flow, *need, hint)
-                    flow.failures = 0
-                except FailedError as error:
-                    self._back_off(flow, str(error))
+                retired = await self._persist(flow, *need, hint)
             if flow.gone or self.need(flow) is None:
                 self._mover.waiting.pop(flow, None)
                 flow.reason = None
@@ -153,8 +151,29 @@ class Recovery:
 
     # What can be done
 
-    async def _improve(
+    async def _persist(
         self, flow: Flow, cause: Cause, why: str, hint: Hint | None
+    ) -> Future[None] | None:
+        """Try again at once for a flow with no traffic, since what failed is barred by then."""
+        unwilling: Counter[str] = Counter()
+        for attempt in range(1, MOST_ATTEMPTS + 1):
+            down = frozenset(name for name, failures in unwilling.items() if failures > 1)
+            try:
+                retired = await self._improve(flow, cause, why, hint, down)
+            except FailedError as error:
+                if isinstance(error, StartError) and error.function in flow.chain.bypass:
+                    unwilling[error.function] += 1
+                problem = str(error)
+                if flow.working or attempt > 1 + unwilling.total():
+                    break
+            else:
+                flow.failures = 0
+                return retired
+        self._back_off(flow, problem)
+        return None
+
+    async def _improve(
+        self, flow: Flow, cause: Cause, why: str, hint: Hint | None, down: frozenset[str]
     ) -> Future[None] | None:
         if flow.serving is None and flow.is_chain:
             if objection := self._installer.claims.objection(flow.chain):
@@ -162,7 +181,7 @@ class Recovery:
                 return None
             self._mover.drop(flow, flow.reason)
         reasons = []
-        for chain, found in self._candidates(flow, cause, hint):
+        for chain, found in self._candidates(flow, cause, hint, down):
             if isinstance(found, Placement):
                 return await self._mover.move(flow, chain, found, cause, why)
             reasons.append(found.reason)
@@ -173,11 +192,11 @@ class Recovery:
             bypassing = cause == "failure"
             self._mover.explain(flow, reasons[0] if bypassing else stuck, None)
         else:
-            self._mover.drop(flow, f"{reasons[0]} (after {why})" if why else reasons[0])
+            self._mover.drop(flow, reasons[0])
         return None
 
     def _candidates(
-        self, flow: Flow, cause: Cause, hint: Hint | None
+        self, flow: Flow, cause: Cause, hint: Hint | None, down: frozenset[str]
     ) -> Iterator[tuple[Chain, Placement | Rejection]]:
         """Yield the ways to carry a flow, best first, each with the chain that it serves."""
         if not flow.is_chain:
@@ -188,6 +207,8 @@ class Recovery:
         if cause == "drain" and chain.pinned:
             yield chain, Rejection(chain, "it is pinned")
             return
+        if down and down <= set(carried.bypass):
+            yield carried, self._placer.place(carried.without(down), flow)
         if hint and chain == hint[0].chain:
             placement = hint[1].rename(hint[0])
             if self._placer.allows(flow, placement):
@@ -198,7 +219,7 @@ class Recovery:
         else:
             place = self._placer.update if cause == "update" else self._placer.place
             yield chain, place(chain, flow)
-        if flow.working or cause == "arrival":
+        if flow.working:
             return
         if chain != carried:
             yield carried, self._placer.place(carried, flow)
@@ -209,7 +230,6 @@ class Recovery:
                 yield carried, self._placer.place(carried.without(skipped), flow)
 
     def _back_off(self, flow: Flow, error: str) -> None:
-        """The first failure is retried at once, since what failed is usually barred by now."""
         tasks = self._context.tasks
         pause = backoff(flow.failures) if flow.failures else 0.0
         flow.failures, flow.retry_at = flow.failures + 1, tasks.now() + pause

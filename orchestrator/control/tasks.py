@@ -17,18 +17,18 @@ T = TypeVar("T")
 class Future(Generic[T]):
     """A result that is not there yet. The first one given holds."""
 
-    __slots__ = ("_callbacks", "_error", "_value", "done")
+    __slots__ = ("_callbacks", "_value", "done", "error")
 
     def __init__(self) -> None:
         self.done = False
         self._value: Any = None
-        self._error: Exception | None = None
+        self.error: Exception | None = None
         self._callbacks: list[Callable[[], None]] = []
 
     def finish(self, value: T | None = None, error: Exception | None = None) -> None:
         if self.done:
             return
-        self.done, self._value, self._error = True, value, error
+        self.done, self._value, self.error = True, value, error
         while self._callbacks:
             self._callbacks.pop(0)()
 
@@ -41,8 +41,8 @@ class Future(Generic[T]):
     def __await__(self) -> Generator["Future[T]", None, T]:
         if not self.done:
             yield self
-        if self._error:
-            raise self._error.with_traceback(None)
+        if self.error:
+            raise self.error.with_traceback(None)
         return self._value
 
 

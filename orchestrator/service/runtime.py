@@ -68,8 +68,11 @@ class Service:
         # Nearly all objects are long-lived rules, which the default thresholds scan over and over.
         gc.set_threshold(50_000, 20, 20)
         self._thread.start()
-        post = self._inbox.put
-        self._store.campaign(self._settings.api_address, post, lambda got: post(Stored(got)))
+        self._store.campaign(
+            self._settings.api_address,
+            self._writer.announce,
+            lambda changes: self._inbox.put(Stored(changes)),
+        )
         self._heard_store.wait(FIRST_WORD_SECONDS)
         if self._writer.fatal:
             raise self._writer.fatal
@@ -164,7 +167,7 @@ class Service:
     def _not_ready(self) -> str | None:
         if self._writer.term is None:
             return self._writer.refusal().reason
-        if not self._store.is_leading():
+        if not self._writer.term.leads():
             return "the store has not confirmed that this controller still leads"
         return self._writer.term.controller.not_ready()
 

@@ -39,13 +39,14 @@ class Term:
         controller: Controller,
         drivers: Mapping[str, Driver],
         store: Store,
+        leads: Callable[[], bool],
         workers: Workers,
         post: Callable[[Finished], None],
     ) -> None:
         self.controller = controller
         self._drivers, self._store, self._workers, self._post = drivers, store, workers, post
         self._solvers = SolverProcesses()
-        self._over = False
+        self._over, self.leads = False, leads
 
     def begin(self, call: Call) -> None:
         workers = self._workers
@@ -59,7 +60,7 @@ class Term:
 
     def _finish(self, call: Call) -> None:
         # A lease can lapse for a moment while the store holds an election of its own.
-        while not self._over and not self._store.is_leading():
+        while not self._over and not self.leads():
             time.sleep(0.05)
         if self._over:
             return

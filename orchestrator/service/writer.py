@@ -5,6 +5,7 @@ import secrets
 import time
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 from orchestrator.control.commands import Answer, Refusal, Reload, Reloaded, Reoptimize
@@ -57,6 +58,7 @@ class Writer:
         self.revision = 0
         """Grows whenever `records` or `scenario` changes."""
         self.leadership = Leadership(False, None, problem="the controller is starting")
+        self._announced = self.leadership
         self.term: Term | None = None
         self.fatal: BadInputError | FailedError | None = None
         self._settings, self._store, self._switches = settings, store, switches
@@ -88,7 +90,7 @@ class Writer:
     def step(self) -> list[Output]:
         if self.term is None and self.leadership.leading and self.clock() >= self._lead_at:
             self._guarded(self._take_over)
-        if self.term is None or not self._store.is_leading():
+        if self.term is None or not self.term.leads():
             return []
         self._go_on_reloading(self.term.controller)
         return self.term.controller.step()
@@ -107,7 +109,7 @@ class Writer:
 
     def patience(self) -> float:
         """Return how long `step` can wait if nothing arrives."""
-        if self.term is None or not self._store.is_leading():
+        if self.term is None or not self.term.leads():
             return 0.05
         return min(max(0.0, self.term.controller.next_due() - self.clock()), 0.2)
 
@@ -130,6 +132,14 @@ class Writer:
         return Refusal("unavailable", problem or "no controller leads at the moment")
 
     # Leading
+
+    def announce(self, leadership: Leadership) -> None:
+        """Called on the store's thread, so that a term stops acting before its queue is read."""
+        self._announced = leadership
+        self._post(leadership)
+
+    def _still_leads(self, leadership: Leadership) -> bool:
+        return self._store.is_leading() and self._announced == leadership
 
     def _follow(self, leadership: Leadership) -> None:
         before, self.leadership = self.leadership, leadership
@@ -166,7 +176,8 @@ class Writer:
         controller = Controller(network, scenario.chains, self.records, options, self._surroundings)
         if self.term:
             self.term.end()
-        self.term = Term(controller, drivers, self._store, self._workers, self._post)
+        leads = partial(self._still_leads, self.leadership)
+        self.term = Term(controller, drivers, self._store, leads, self._workers, self._post)
         self.scenario = scenario
         generation = self.leadership.generation
         self._switches.take_role("equal" if generation is None else "master", generation or 0)

@@ -1,0 +1,32 @@
+from orchestrator.steering.labels import LabelPool
+from orchestrator.steering.rules import Meter, Rule
+from orchestrator.steering.table import Change, WantedTable
+
+
+def test_releasing_the_later_claim_uncovers_the_earlier():
+    table, old, new = WantedTable(), Rule(1, 5, (), goto=2), Rule(1, 5, ())
+    table.claim(old)
+    table.claim(new)
+    assert table.take_changes().changes == (Change("add", new),)
+    table.release(new)
+    assert table.take_changes() == ((Change("add", old),), {old.key})
+    table.claim(new)
+    table.release(old)
+    table.release(new)
+    assert table.take_changes().changes == (Change("delete", old),)
+
+
+def test_a_narrow_entry_goes_in_before_a_broad_one_and_comes_out_after_it():
+    table = WantedTable()
+    wanted = [Meter(9, 1, 1), Rule(1, 200, ()), Rule(1, 100, ()), Rule(0, 500, ())]
+    stray = [Rule(1, 101, ()), Rule(1, 201, ()), Meter(8, 1, 1)]
+    for item in reversed(wanted):
+        table.claim(item)
+    assert [change.item for change in table.difference(reversed(stray)).changes] == wanted + stray
+
+
+def test_labels_count_from_one_and_run_out():
+    pool = LabelPool()
+    assert [pool.take(3) for _ in range(4)] == [1, 2, 3, None]
+    pool.give_back(2)
+    assert (len(pool), pool.take(3)) == (2, 2)

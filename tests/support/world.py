@@ -1,0 +1,293 @@
+"""The controller's logic in a world with no threads and no real time.
+
+Everything that can happen next is one action, chosen by a seeded generator: a switch applies one
+change, an event arrives, a commit lands, a driver returns. So a test can look, or crash the
+controller, between any two of them.
+"""
+
+import json
+import random
+import time
+from itertools import count
+
+from orchestrator.control import effects, openflow
+from orchestrator.control.commands import AddChain
+from orchestrator.control.context import Options, Surroundings
+from orchestrator.control.controller import Controller
+from orchestrator.control.views import Event
+from orchestrator.placement.budget import Budget
+from orchestrator.service.encoding import decode, encode
+from orchestrator.steering.rules import OWNER, OWNER_MASK
+from orchestrator.steering.table import Change
+from tests.support.flow_table import FlowTable, frame_of, packet_of
+from tests.support.world_fabric import Box, Fabric
+
+
+class World(Fabric):
+    def __init__(self, network, chains=(), seed=0, **options):
+        super().__init__(network)
+        self.chains, self.options, self.rng = chains, Options(**options), random.Random(seed)
+        self.now, self.store, self.answers, self.changes = 0.0, {}, {}, []
+        self.disk_full = self.solver_dead = False
+        self.will_not_start, self.keeps_events, self.last_frame = set(), True, None
+        self.watch = lambda: None
+        self.controller, self._calls, self._tickets = None, [], count(1)
+        self._by_datapath = {switch.datapath_id: switch for switch in self.switches.values()}
+
+    # The controller
+
+    def start(self):
+        records = decode({key: json.loads(text) for key, text in self.store.items()})
+        surroundings = Surroundings(lambda: self.now, lambda: self.now, self.rng.randbytes(8))
+        self.controller = Controller(self.network, self.chains, records, self.options, surroundings)
+        self._reconnect()
+        self._step()
+        return self
+
+    def ready(self):
+        self.run(lambda: self.controller.not_ready() is None)
+        return self
+
+    def crash(self):
+        """Kill the controller. Of what it had ordered, any part may still happen."""
+        for switch in self.switches.values():
+            for _ in range(self.rng.randint(0, len(switch.orders))):
+                if switch.orders and not switch.stalled:
+                    self._obey(switch)
+            self._disconnect(switch)
+            switch.events.clear()
+        for call in self._calls:
+            if isinstance(call.effect, effects.Save):
+                self._commit(call.effect, self.rng.randint(0, len(call.effect.records)))
+            elif self.rng.random() < 0.5 and not isinstance(call.effect, effects.Solve):
+                self._carry_out(call.effect)
+        self._calls.clear()
+        self.controller.close()
+        self.controller = None
+
+    def restart(self):
+        self.crash()
+        return self.start().ready()
+
+    def submit(self, command):
+        ticket = next(self._tickets)
+        self.controller.handle(effects.Request(ticket, command))
+        self._step()
+        return ticket
+
+    def ask(self, command):
+        ticket = self.submit(command)
+        self.run(lambda: ticket in self.answers)
+        return self.answers[ticket]
+
+    def add(self, chain):
+        view = self.ask(AddChain(chain)).chain
+        assert view.state == "active"
+        return view
+
+    def view(self, id):
+        return self.controller.chain(id)
+
+    def ping(self, source, destination, **fields):
+        port = self.network.hosts(source)[0].port
+        return self.send(source, port, self.packet(source, destination, **fields))
+
+    def leftovers(self):
+        """Return whatever chains have left in the switches, the drivers, the store or memory."""
+        parts = self.controller.parts
+        switches = self.switches.values()
+        return [
+            *(r for s in switches for r in s.table.rules.values() if 0 < r.cookie - OWNER < 2**48),
+            *(meter for switch in switches for meter in switch.table.meters),
+            *(id for channel in parts.fabric.channels.values() for id in channel.meter_ids),
+            *self.boxes,
+            *parts.wiring.labels,
+            *parts.installer.flows,
+            *parts.neighbours.users,
+            *parts.context.ledger.instances,
+            *parts.context.ledger.placements,
+            *(key for key in self.store if key.startswith(("chain/", "neighbours/", "instance/"))),
+        ]
+
+    # Time
+
+    def run(self, until, seconds=120):
+        deadline = self.now + seconds
+        while not until():
+            assert self.now < deadline, "it never happened"
+            self.act() or self.wait(deadline)
+
+    def run_for(self, seconds):
+        end = self.now + seconds
+        while self.now < end:
+            self.act() or self.wait(end)
+
+    def wait(self, end):
+        self.now = max(self.now, min(self.controller.next_due(), end))
+        self._reconnect()
+        self._step()
+
+    def act(self):
+        """Take one action, and tell whether there was any."""
+        choices = [(self._finish, call) for call in self._calls]
+        for switch in self.switches.values():
+            if switch.orders and not switch.stalled:
+                choices.append((self._obey, switch))
+            if switch.events:
+                choices.append((self._report, switch))
+        if not choices:
+            return False
+        action, subject = self.rng.choice(choices)
+        action(subject)
+        self.watch()
+        return True
+
+    # Faults
+
+    def set_link(self, id, up, silently=False):
+        (self.cut.discard if up else self.cut.add)(id)
+        if not silently:
+            self._update_carrier(id)
+
+    def set_power(self, node, on):
+        switch = self.switches[node]
+        switch.powered = on
+        if not on:
+            self._disconnect(switch)
+            switch.table = FlowTable()
+        for link in self.network.incident[node]:
+            self._update_carrier(link.id)
+
+    def set_reachable(self, node, reachable):
+        self.switches[node].reachable = reachable
+        if not reachable:
+            self._disconnect(self.switches[node])
+
+    def kill_instance(self, id):
+        if box := self.boxes.pop(id, None):
+            switch = self.switches[box.instance.node]
+            for number in box.ports:
+                del switch.boxes[number]
+                self._tell(switch, openflow.PortChanged, switch.ports.pop(number), True)
+
+    def _update_carrier(self, id):
+        up = id not in self.cut and all(self.switches[n].powered for n, _ in self.ends[id])
+        for node, number in self.ends[id]:
+            switch = self.switches[node]
+            switch.ports[number] = switch.ports[number]._replace(up=up)
+            self._tell(switch, openflow.PortChanged, switch.ports[number])
+
+    # Switches
+
+    def _tell(self, switch, event, *values):
+        if switch.connected:
+            switch.events.append(event(switch.datapath_id, *values))
+
+    def _reconnect(self):
+        for switch in self.switches.values():
+            if switch.powered and switch.reachable and not (switch.connected or switch.stalled):
+                switch.connected = True
+                switch.events = type(switch.events)(filter(_is_farewell, switch.events))
+                ports = tuple(switch.ports.values())
+                self._tell(switch, openflow.SwitchUp, ports, switch.max_meters)
+
+    def _disconnect(self, switch):
+        self._tell(switch, openflow.SwitchDown)
+        switch.connected = False
+        switch.orders.clear()
+        switch.errors.clear()
+
+    def _report(self, switch):
+        self.controller.handle(switch.events.popleft())
+        self._step()
+
+    def _obey(self, switch):
+        match switch.orders.popleft():
+            case Change() as change:
+                refused = switch.refuses and switch.refuses(change)
+                if error := "table full" if refused else switch.table.apply(change):
+                    switch.errors.append((change, error))
+                else:
+                    self.changes.append((switch.node, change))
+            case openflow.Program(_, ticket):
+                self._tell(switch, openflow.Programmed, ticket, tuple(switch.errors))
+                switch.errors.clear()
+            case openflow.ReadTables(_, ticket):
+                rules = tuple(
+                    r for r in switch.table.rules.values() if r.cookie & OWNER_MASK == OWNER
+                )
+                meters = tuple(switch.table.meters.values())
+                self._tell(switch, openflow.TablesRead, ticket, rules, meters)
+            case openflow.SendFrame(_, port, frame):
+                self.inject(switch.node, port, frame, leaving=True)
+
+    def inject(self, node, port, frame, leaving=False):
+        self.last_frame = journey = self.send(node, port, packet_of(frame), leaving)
+        if journey.punted:
+            node, port, packet = journey.punted
+            self._tell(self.switches[node], openflow.FrameReceived, port, frame_of(packet))
+
+    def _step(self):
+        for output in self.controller.step():
+            if isinstance(output, effects.Reply):
+                assert output.ticket not in self.answers
+                self.answers[output.ticket] = output.answer
+            elif isinstance(output, effects.Call):
+                self._calls.append(output)
+            elif isinstance(output, openflow.Disconnect):
+                self._disconnect(self._by_datapath[output.datapath_id])
+            elif not isinstance(output, Event):
+                switch = self._by_datapath[output.datapath_id]
+                # Orders for an earlier connection are dropped with it.
+                if switch.connected and not any(map(_is_greeting, switch.events)):
+                    switch.orders.extend([*getattr(output, "changes", ()), output])
+
+    # The store, the drivers and the solver
+
+    def _finish(self, call):
+        self._calls.remove(call)
+        self.controller.handle(effects.Returned(call.ticket, *self._carry_out(call.effect)))
+        self._step()
+
+    def _carry_out(self, effect):
+        match effect:
+            case effects.Save():
+                self._commit(effect)
+                return None, "disk full" if self.disk_full else None
+            case effects.Start(instance) if instance.function in self.will_not_start:
+                return None, "no such image"
+            case effects.Start(instance):
+                return self._start_instance(instance), None
+            case effects.Check(instance):
+                return instance.id in self.boxes, None
+            case effects.Stop(instance):
+                return self.kill_instance(instance.id), None
+            case effects.Solve() if self.solver_dead:
+                return None, "the solver's process died"
+            case effects.Solve(work, seconds):
+                return work(Budget(time.monotonic, seconds)), None
+
+    def _commit(self, save, count=None):
+        changes = [] if self.disk_full else list(encode(save.records).items())[:count]
+        for key, document in changes:
+            if document is None:
+                self.store.pop(key, None)
+            elif self.keeps_events or not key.startswith("event/"):
+                self.store[key] = json.dumps(document)
+
+    def _start_instance(self, instance):
+        assert instance.id not in self.boxes, f"{instance.id} was started twice"
+        switch, names = self.switches[instance.node], (f"{instance.id}-in", f"{instance.id}-out")
+        self.boxes[instance.id] = box = Box(instance, tuple(map(switch.add_port, names)))
+        for number in box.ports:
+            switch.boxes[number] = box
+            self._tell(switch, openflow.PortChanged, switch.ports[number])
+        return names
+
+
+def _is_greeting(event):
+    return isinstance(event, openflow.SwitchUp | openflow.SwitchDown)
+
+
+def _is_farewell(event):
+    return isinstance(event, openflow.SwitchDown)

@@ -1,0 +1,332 @@
+"""A seeded run of arrivals, departures, updates, failures, re-optimizations and crashes.
+
+`python -m tests.support.world_run STEPS [FIRST_SEED]` runs the long form.
+"""
+
+import random
+import sys
+from collections import Counter
+from dataclasses import replace
+from itertools import combinations, pairwise
+
+from orchestrator.control import commands
+from orchestrator.model.chain import Chain, Match
+from orchestrator.model.network import Function, Link, Network, Node
+from orchestrator.model.verifier import plan_faults
+from tests.support.world import World
+from tests.support.world_fabric import Journey
+
+STEPS_PER_RUN = 250
+IDS = [f"c{i}" for i in range(7)]
+
+
+def random_network(rng):
+    names = [f"n{i}" for i in range(rng.randint(3, 5))]
+    pairs = [*pairwise([*names, names[0]]), *rng.sample(list(combinations(names, 2)), 2)]
+    links = [
+        Link(f"l{i}", ends, rng.choice((8, 20, 40)), 1, rng.randint(1, 3))
+        for i, ends in enumerate(pairs)
+    ]
+    functions = [
+        Function("firewall", rate=10, cost=20),
+        Function("monitor", rate=12, cost=5),
+        Function("dpi", rate=8, cost=40, cores=2),
+        Function("nat", rate=10, cost=10, tagged=False),
+    ]
+    nodes = [Node(name, rng.choice((0, 3, 5, 8))) for name in names]
+    return Network(nodes, links, functions, [("firewall", "dpi")])
+
+
+class Run:
+    """With `faults` off, nothing fails but the controller, and no packet may be lost."""
+
+    def __init__(self, seed, faults):
+        self.rng, self.faults = random.Random(seed), faults
+        self.world = World(random_network(self.rng), seed=seed, reconcile_every=5)
+        self.world.keeps_events = False
+        self.world.start().ready()
+        self.world.watch = self._move_packets
+        self.forms = {id: [] for id in IDS}
+        """The forms of each chain that a switch may still be following."""
+        self.promised, self.open, self.travellers = {}, {}, []
+        self.counts = Counter()
+
+    def go(self, steps):
+        for _ in range(steps):
+            self.step()
+        self.finish()
+        return self.counts
+
+    def step(self):
+        rng, world = self.rng, self.world
+        moves = [self.arrive] * 5 + [self.update] * 3 + [self.depart] * 2 + [self.maintain]
+        moves += [self.fail, self.heal, self.heal] * self.faults + [self.nothing] * 8
+        rng.choices([*moves, self.crash, self.reoptimize], [1] * len(moves) + [0.7, 0.4])[0]()
+        for _ in range(rng.choice((1, 3, 10, 30, 90))):
+            if not world.act():
+                self._land_packets()
+                world.wait(world.now + 1)
+        self.check()
+
+    # What happens
+
+    def nothing(self):
+        pass
+
+    def arrive(self):
+        self._request(commands.AddChain(self._draw(self._pick(present=False))))
+
+    def update(self):
+        chain = self._draw(self._pick(present=True))
+        if (old := self.promised.get(chain.id)) and self.rng.random() < 0.7:
+            field = self.rng.choice(("bandwidth", "functions", "symmetric", "destination"))
+            chain = replace(old, bypass=(), **{field: getattr(chain, field)})
+        self._request(commands.UpdateChain(chain))
+
+    def depart(self):
+        self._request(commands.RemoveChain(self._pick(present=True)))
+
+    def reoptimize(self):
+        self._request(commands.Reoptimize(reroute=self.rng.random() < 0.5, time_limit=0.2))
+
+    def maintain(self):
+        kind = self.rng.choice(("node", "link"))
+        name = self.rng.choice(list(getattr(self.world.network, f"{kind}s")))
+        self._request(commands.Drain(kind, name, self.rng.random() < 0.2))
+
+    def crash(self):
+        self._collect()
+        self._land_packets()
+        self.world.crash()
+        for command in self.open.values():  # Unanswered, so either outcome is right.
+            if not isinstance(command, commands.AddChain):
+                self.promised.pop(_id(command), None)
+        self.open.clear()
+        self._send_packets()
+        self._land_packets()
+        self.world.start()
+        self.counts["crashes"] += 1
+
+    def fail(self):
+        rng, world = self.rng, self.world
+        node, link = rng.choice(list(world.switches)), rng.choice(list(world.ends))
+        box = rng.choice([*world.boxes.values()] or [None])
+        switch, picky = world.switches[node], random.Random(rng.random())
+        rng.choice(
+            [
+                lambda: world.set_link(link, False, silently=rng.random() < 0.3),
+                lambda: world.set_power(node, False),
+                lambda: world.set_reachable(node, False),
+                lambda: setattr(switch, "stalled", True),
+                lambda: setattr(switch, "refuses", lambda change: picky.random() < 0.2),
+                lambda: switch.table.rules.pop(rng.choice([*switch.table.rules] or [0]), None),
+                lambda: box and world.kill_instance(box.instance.id),
+                lambda: box and setattr(box, "passes", False),
+                lambda: world.will_not_start.add(rng.choice(list(world.network.functions))),
+                lambda: setattr(world, rng.choice(("disk_full", "solver_dead")), True),
+                lambda: self._request(commands.SetCompute(node, up=False)),
+            ]
+        )()
+        self.counts["faults"] += 1
+
+    def heal(self, share=0.4):
+        rng, world = self.rng, self.world
+        for id in sorted(world.cut):
+            if rng.random() < share:
+                world.set_link(id, True)
+        for node, switch in world.switches.items():
+            if rng.random() < share:
+                switch.reachable, switch.stalled, switch.refuses = True, False, None
+                world.set_power(node, True)
+                self._request(commands.SetCompute(node, up=True))
+        if rng.random() < share:
+            world.disk_full = world.solver_dead = False
+            world.will_not_start.clear()
+
+    def finish(self):
+        """Repair everything, see that the switches match the plan, and remove every chain."""
+        world = self.world
+        world.watch = lambda: None
+        self.heal(share=1)
+        world.run_for(12)
+        world.run(lambda: world.controller.not_ready() is None and world.controller.is_quiet())
+        self.check()
+        for view in world.controller.snapshot().chains.values():
+            if view.state == "active":
+                met = self._send(view.chain, reverse=False)
+                planned = [step.instance for step in view.placement.steps]
+                if all(world.boxes[id].passes for id in planned):
+                    assert met.delivered, f"{view.chain.id} is active, and drops its packets"
+                    assert [instance.id for instance in met.instances] == planned
+                    self.counts["delivered at the end"] += 1
+        for id in IDS:
+            world.ask(commands.RemoveChain(id))
+        world.run_for(3)
+        assert world.leftovers() == []
+
+    # What must hold
+
+    def check(self):
+        self._collect()
+        world, snapshot = self.world, self.world.controller.snapshot()
+        plan = snapshot.plan()
+        chains = [view.chain for view in snapshot.chains.values()]
+        assert plan_faults(plan, world.network, chains) == []
+        ledger = world.controller.parts.context.ledger
+        assert ledger.bandwidth_left.min() > -1e-6
+        cores = Counter()
+        for instance in (box.instance for box in world.boxes.values()):
+            cores[instance.node] += world.network.functions[instance.function].cores
+        assert all(cores[name] <= node.cores for name, node in world.network.nodes.items())
+        for id, chain in self.promised.items():
+            if not self._is_changing(id):
+                assert id in snapshot.chains, f"{id} was acknowledged, and is gone"
+                assert snapshot.chains[id].chain == chain
+        self._send_packets()
+
+    def _send_packets(self):
+        for id, forms in self.forms.items():
+            for chain in {_ends(form): form for form in forms[-3:]}.values():
+                for reverse in (False, True)[: 1 + chain.symmetric]:
+                    journey = self._send(chain, reverse)
+                    self._judge(chain, reverse, journey, forms)
+                    steady = self._is_owed(chain)
+                    assert journey.delivered or self.faults or not steady, f"{id} lost a packet"
+        if len(self.travellers) < 3 and self.promised:
+            chain = self.rng.choice(list(self.promised.values()))
+            journey, packet = Journey(), self._packet(chain, False)
+            way = self.world.travel(journey, chain.source, 1, packet)
+            self.travellers.append((chain, journey, way, self.forms[chain.id].copy()))
+
+    def _judge(self, chain, reverse, journey, forms):
+        if journey.delivered is None:
+            return
+        self.counts["packets delivered"] += 1
+        met = journey.functions[::-1] if reverse else journey.functions
+        ends = journey.nodes[0], journey.delivered[0]
+        assert any(
+            _in_order(met, form)
+            and (form.source, form.destination) == (ends[::-1] if reverse else ends)
+            for form in forms
+        ), f"a packet of {chain.id} went {journey.nodes} through {met}; allowed: {forms}"
+
+    def _move_packets(self):
+        if self.travellers and self.rng.random() < 0.2:
+            self._advance(self.rng.choice(self.travellers))
+
+    def _land_packets(self):
+        """Time is about to pass, and a packet lives for less than a drain."""
+        while self.travellers:
+            self._advance(self.travellers[0])
+
+    def _advance(self, traveller):
+        chain, journey, way, forms = traveller
+        if next(way, "ended") == "ended":
+            self.travellers = [each for each in self.travellers if each is not traveller]
+            self._judge(chain, False, journey, forms + self.forms[chain.id])
+            steady = self._is_owed(chain)
+            assert journey.delivered or self.faults or not steady, "a packet was lost on its way"
+
+    # Bookkeeping
+
+    def _pick(self, present):
+        apt = [id for id in IDS if bool(self.world.view(id)) == present]
+        return self.rng.choice(apt if apt and self.rng.random() < 0.9 else IDS)
+
+    def _draw(self, id):
+        rng, network = self.rng, self.world.network
+        functions = tuple(rng.choices(list(network.functions), k=rng.randint(0, 3)))
+        return Chain(
+            id,
+            *rng.choices(list(network.nodes), k=2),
+            bandwidth=rng.randint(1, 4),
+            functions=functions,
+            order=rng.choice((None, ())),
+            symmetric=rng.random() < 0.5,
+            match=Match(protocol=6, destination_port=(_port(id), _port(id))),
+            pinned=rng.random() < 0.1,
+            bypass=("monitor",) * ("monitor" in functions and rng.random() < 0.5),
+        )
+
+    def _request(self, command):
+        if hasattr(command, "chain"):
+            self.forms[command.chain.id].append(command.chain)
+        self.open[self.world.submit(command)] = command
+
+    def _collect(self):
+        for ticket in [ticket for ticket in self.world.answers if ticket in self.open]:
+            command, answer = self.open.pop(ticket), self.world.answers.pop(ticket)
+            self.counts[f"{type(command).__name__}: {type(answer).__name__}"] += 1
+            id, refusal = _id(command), getattr(answer, "kind", None)
+            if isinstance(answer, commands.Reoptimized):
+                self.counts["moves"] += len(answer.moves)
+                assert self.faults or answer.cost_after <= answer.cost_before
+            elif isinstance(answer, commands.Accepted):
+                view = self.world.view(id)
+                if view and view.chain == command.chain and view.state == "active":
+                    self.promised[id] = command.chain
+                else:
+                    self.promised.pop(id, None)
+                if not self.faults and not self._is_changing(id) and id in self.promised:
+                    self.forms[id] = [command.chain]
+            elif isinstance(command, commands.RemoveChain) or refusal == "unavailable":
+                self.promised.pop(id, None)
+            elif refusal in ("conflict", "not_found"):
+                self.forms[id] = [f for f in self.forms[id] if f is not command.chain]
+
+    def _is_changing(self, id):
+        return any(_id(command) == id for command in self.open.values())
+
+    def _is_owed(self, chain):
+        """Tell whether the chain was promised these packets, and nobody has asked otherwise."""
+        promised = self.promised.get(chain.id)
+        return (
+            promised
+            and _ends(promised) == _ends(chain)
+            and all(
+                not isinstance(command, commands.RemoveChain)
+                and _ends(command.chain) == _ends(chain)
+                for command in self.open.values()
+                if _id(command) == chain.id
+            )
+        )
+
+    def _packet(self, chain, reverse):
+        if reverse:
+            ends, ports = (chain.destination, chain.source), {"tcp_src": _port(chain.id)}
+        else:
+            ends, ports = (chain.source, chain.destination), {"tcp_dst": _port(chain.id)}
+        return self.world.packet(*ends, **ports)
+
+    def _send(self, chain, reverse):
+        node = chain.destination if reverse else chain.source
+        return self.world.send(node, 1, self._packet(chain, reverse))
+
+
+def _in_order(met, chain):
+    wanted = [name for name in chain.functions if name in met or name not in chain.bypass]
+    return met == wanted if chain.order is None else sorted(met) == sorted(wanted)
+
+
+def _id(command):
+    return command.chain.id if hasattr(command, "chain") else getattr(command, "id", None)
+
+
+def _ends(chain):
+    return chain.source, chain.destination, chain.symmetric
+
+
+def _port(id):
+    return 1000 + IDS.index(id)
+
+
+if __name__ == "__main__":
+    steps, first = int(sys.argv[1]), int(sys.argv[2]) if sys.argv[2:] else 0
+    total = Counter()
+    for seed in range(first, first + steps // STEPS_PER_RUN):
+        try:
+            total += Run(seed, faults=seed % 3 > 0).go(STEPS_PER_RUN)
+        except Exception as error:
+            error.add_note(f"seed {seed}")
+            raise
+    print(f"{steps} steps:", ", ".join(f"{n} {what}" for what, n in sorted(total.items())))
