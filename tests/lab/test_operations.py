@@ -1,0 +1,203 @@
+"""Moves, failures and restarts, under numbered packets on every chain."""
+
+import contextlib
+import time
+
+import pytest
+
+from tests.support.lab import RUNTIMES, running_lab
+from tests.support.lab_scenarios import chain, diamond
+from tests.support.lab_traffic import Stream, Witness, arrives, injected
+from tests.support.waiting import wait_for
+
+pytestmark = pytest.mark.lab
+
+FUNCTIONS = "firewall", "monitor"
+NODES = "west", "north", "south", "east"
+
+
+@pytest.fixture(scope="module", params=RUNTIMES)
+def shared_lab(request, tmp_path_factory):
+    with running_lab(diamond(), tmp_path_factory.mktemp("diamond"), runtime=request.param) as lab:
+        yield lab
+
+
+@pytest.fixture
+def lab(shared_lab):
+    yield shared_lab
+    for each in shared_lab.ask("GET", "/v1/chains"):
+        shared_lab.remove(each["id"])
+    wait_for(lambda: not shared_lab.counters(), what="the instances to stop")
+    wait_for(lambda: all(map(is_usable, links(shared_lab))), 90, "the links to be usable")
+
+
+def links(lab):
+    return lab.ask("GET", "/v1/topology")["links"]
+
+
+def is_usable(link):
+    return link["up"] and not link["damped"]
+
+
+def numbered(port, functions=FUNCTIONS, **more):
+    return chain(f"port-{port}", "west", "east", functions, port=port, **more)
+
+
+def path(lab, id):
+    return lab.settled(id)["placement"]["path"]
+
+
+@contextlib.contextmanager
+def watched(lab, *ports, orders=(FUNCTIONS,), lossless=True):
+    """Send numbered packets to each port, and see that none skips a function or is lost."""
+    with Witness(lab) as witness, contextlib.ExitStack() as stack:
+        streams = [stack.enter_context(Stream(lab, "west", "east", port)) for port in ports]
+        yield streams
+        for stream in streams:
+            stream.await_flow()
+    if lossless:
+        assert [stream.lost for stream in streams] == [[] for _ in ports]
+    journeys = [journey for journey in witness.journeys if journey.ports[1] in ports]
+    assert len(journeys) == sum(len(stream.arrivals) for stream in streams)
+    assert {journey.functions for journey in journeys} == set(orders)
+
+
+def await_idle_instances_gone(lab):
+    def planned():
+        return {instance["id"] for instance in lab.ask("GET", "/v1/plan")["instances"]}
+
+    wait_for(lambda: set(lab.counters()) == planned(), what="the old instances to stop")
+
+
+def test_reoptimization_lowers_the_cost_and_loses_nothing(lab):
+    for port in 6000, 6001, 6002, 6003:  # Two chains fill an instance.
+        lab.add(numbered(port))
+    lab.remove("port-6001")
+    lab.remove("port-6003")
+    with watched(lab, 6000, 6002):
+        answer = lab.ask("POST", "/v1/reoptimize", {})
+        await_idle_instances_gone(lab)
+    assert answer["cost_after"] == answer["cost_before"] - 100
+    assert len(answer["moved"]) == 1
+    assert sorted(i["function"] for i in lab.ask("GET", "/v1/plan")["instances"]) == [*FUNCTIONS]
+
+
+def test_an_update_loses_nothing(lab):
+    longer = "monitor", "firewall", "monitor"
+    lab.add(numbered(6000))
+    with watched(lab, 6000, orders=[FUNCTIONS, longer]):
+        lab.ask("PUT", "/v1/chains/port-6000", numbered(6000, longer, bandwidth=40))
+        lab.settled("port-6000")
+        await_idle_instances_gone(lab)
+
+
+def test_a_drain_loses_nothing(lab):
+    for port in 6000, 6001, 6002:
+        assert "north" in lab.add(numbered(port))["placement"]["path"]
+    with watched(lab, 6000, 6001, 6002):
+        answer = lab.ask("PUT", "/v1/nodes/north/drain")
+        await_idle_instances_gone(lab)
+    lab.ask("DELETE", "/v1/nodes/north/drain")
+    assert (len(answer["moved"]), answer["remaining"]) == (3, [])
+    assert path(lab, "port-6000") == ["west", "south", "east"]
+
+
+def test_a_killed_controller_loses_no_packet_and_rewrites_no_rule(lab):
+    lab.add(numbered(6000, priority=1))
+    lab.add(chain("rest", "west", "east", FUNCTIONS))
+    plan = lab.ask("GET", "/v1/plan")
+    with watched(lab, 6000):
+        before = {node: {rule.text: rule.age for rule in lab.rules(node)} for node in NODES}
+        killed = time.monotonic()
+        lab.kill_controller()
+        for node in "west", "east":
+            assert lab.exec(node, "ip", "neighbour", "flush", "all").returncode == 0
+        assert lab.ping("west", "east")
+        assert lab.ping("west", "east", version=6)
+        assert injected(lab, "west", "north") == 0
+        lab.command("start-controller")
+    assert lab.ask("GET", "/v1/plan")["placements"] == plan["placements"]
+    assert lab.ask("GET", "/v1/plan")["instances"] == plan["instances"]
+    for node in NODES:
+        passed = time.monotonic() - killed
+        after = {rule.text: rule.age for rule in lab.rules(node)}
+        assert after.keys() == before[node].keys()
+        assert all(age >= before[node][text] + passed - 0.01 for text, age in after.items())
+
+
+def test_a_lost_control_channel_moves_nothing(lab):
+    def is_connected():
+        nodes = lab.ask("GET", "/v1/topology")["nodes"]
+        return next(node["connected"] for node in nodes if node["name"] == "north")
+
+    placement = lab.add(numbered(6000))["placement"]
+    with watched(lab, 6000) as [stream]:
+        lab.command("switch", "north", "disconnected")
+        wait_for(lambda: not is_connected(), what="the channel to be missed")
+        stream.await_flow(packets=400)  # Several rounds of link and health probes.
+        lab.command("switch", "north", "up")
+        wait_for(is_connected, what="the switch to be back")
+    assert lab.settled("port-6000")["placement"] == placement
+
+
+def test_a_meter_holds_a_chain_to_its_bandwidth(lab):
+    assert lab.add(numbered(6000, bandwidth=1))["metered"]
+    assert arrives(lab, "west", "east", wait=5)
+    target, received = (lab.address("east"), 6000), 0
+    with lab.socket("west") as sender, lab.socket("east") as receiver:
+        receiver.bind(target)
+        receiver.settimeout(0.001)
+        began = time.monotonic()
+        for _ in range(1000):
+            sender.sendto(bytes(1200), target)
+            with contextlib.suppress(TimeoutError):
+                received += len(receiver.recv(2000))
+            sender.sendto(bytes(1200), target)
+        megabits_allowed = time.monotonic() - began + 0.2  # With the burst.
+    assert 0 < received * 8 / 1e6 <= megabits_allowed
+    assert received < 2000 * 1200
+
+
+def test_an_instance_that_drops_everything_is_replaced(lab):
+    def firewall():
+        return lab.settled("port-6000")["placement"]["steps"][0]["instance"]
+
+    lab.add(numbered(6000))
+    silenced = firewall()
+    wait_for(
+        lambda: all(i["probed"] for i in lab.ask("GET", "/v1/topology")["instances"]),
+        what="the first health probes",
+    )
+    with watched(lab, 6000, lossless=False) as [stream]:
+        lab.command("instance", silenced, "silence")
+        stream.await_flow()
+    assert firewall() != silenced
+    assert stream.lost
+
+
+def test_a_killed_instance_is_replaced(lab):
+    steps = lab.add(numbered(6000))["placement"]["steps"]
+    with watched(lab, 6000, lossless=False):
+        lab.command("instance", steps[1]["instance"], "kill")
+
+
+def test_traffic_goes_around_a_cut_link_and_stops_when_no_way_is_left(lab):
+    lab.add(numbered(6000))
+    with watched(lab, 6000, lossless=False) as [stream]:
+        lab.command("link", "north", "east", "down")
+        stream.await_flow()
+        assert path(lab, "port-6000")[-2:] == ["south", "east"]
+        lab.command("link", "east", "south", "down")
+        assert lab.settled("port-6000", "down")["reason"]
+        assert injected(lab, "west", "east", port=6000) == 0
+        lab.command("link", "north", "east", "up")
+        lab.command("link", "south", "east", "up")
+
+
+def test_traffic_goes_around_a_failed_switch(lab):
+    lab.add(numbered(6000))
+    with watched(lab, 6000, lossless=False) as [stream]:
+        lab.command("switch", "north", "down")
+        stream.await_flow()
+        assert path(lab, "port-6000") == ["west", "south", "east"]
+        lab.command("switch", "north", "up")
