@@ -1,0 +1,1 @@
+"""Timed arrivals and departures, played against the controller's own logic."""

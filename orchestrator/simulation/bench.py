@@ -1,0 +1,147 @@
+"""A controller with switches, drivers and a store that do at once whatever they are asked."""
+
+import itertools
+from collections import deque
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, Literal
+
+from orchestrator.control.commands import Answer, Command
+from orchestrator.control.context import Options, Surroundings
+from orchestrator.control.controller import Controller
+from orchestrator.control.effects import (
+    Call,
+    Check,
+    Effect,
+    Input,
+    Output,
+    Reply,
+    Request,
+    Returned,
+    Solve,
+    Start,
+)
+from orchestrator.control.openflow import (
+    FrameReceived,
+    Port,
+    PortChanged,
+    Program,
+    Programmed,
+    ReadTables,
+    SendFrame,
+    SwitchUp,
+    TablesRead,
+)
+from orchestrator.model.errors import FailedError
+from orchestrator.model.network import Network, Node
+from orchestrator.placement.budget import Budget
+from orchestrator.steering.frames import reflected
+
+HOST_PORT = 1
+NEVER = 1e12
+PATIENCE = 3600.0
+"""Simulated seconds after which a controller that has not answered is taken to be stuck."""
+End = tuple[int, int]
+"""A datapath id and a port."""
+
+
+class Bench:
+    """Runs one command at a time. Simulated time passes only while the controller waits."""
+
+    def __init__(
+        self, network: Network, method: Literal["greedy", "scarcity"], clock: Callable[[], float]
+    ) -> None:
+        """`clock` is the real one, and only times the solver."""
+        self._real_clock, self._now = clock, 0.0
+        self._free_ports = {name: itertools.count(HOST_PORT + 1) for name in network.nodes}
+        self._network = self._wired(network)
+        self._peers = _peers(self._network)
+        self._inputs: deque[Input] = deque()
+        self._answers: list[Answer | None] = []
+        options = Options(
+            method,
+            reconcile_every=NEVER,
+            probe_every=NEVER,
+            check_every=NEVER,
+            counters_every=NEVER,
+            drain_seconds=0,
+        )
+        surroundings = Surroundings(lambda: self._now, lambda: self._now, b"simulation")
+        self.controller = Controller(self._network, (), {}, options, surroundings)
+        for name, node in self._network.node_index.items():
+            numbers = range(HOST_PORT, HOST_PORT + 1 + len(network.incident[name]))
+            self._inputs.append(SwitchUp(node + 1, tuple(map(_port, numbers))))
+        self._run_until(lambda: self.controller.not_ready() is None)
+
+    def ask(self, command: Command) -> Answer | None:
+        self._inputs.append(Request(0, command))
+        self._run_until(lambda: bool(self._answers))
+        return self._answers.pop()
+
+    def _wired(self, network: Network) -> Network:
+        """Return the network with default hosts, and ports that we choose."""
+        links = (
+            replace(link, ports=(next(self._free_ports[a]), next(self._free_ports[b])))
+            for link in network.links.values()
+            for a, b in [link.ends]
+        )
+        nodes = (Node(node.name, node.cores) for node in network.nodes.values())
+        functions = (replace(function, probe=False) for function in network.functions.values())
+        return Network(nodes, links, functions, network.anti_affinity)
+
+    def _run_until(self, condition: Callable[[], bool]) -> None:
+        controller, deadline = self.controller, self._now + PATIENCE
+        while True:
+            while self._inputs:
+                controller.handle(self._inputs.popleft())
+            for output in controller.step():
+                self._carry_out(output)
+            if self._inputs or controller.next_due() <= self._now:
+                continue
+            if condition():
+                return
+            self._now = controller.next_due()
+            if self._now > deadline:
+                raise FailedError("the simulated controller does not answer")
+
+    def _carry_out(self, output: Output) -> None:
+        match output:
+            case Program(switch, ticket):
+                self._inputs.append(Programmed(switch, ticket))
+            case Call(ticket, effect):
+                self._inputs.append(Returned(ticket, self._result(effect)))
+            case Reply(_, answer):
+                self._answers.append(answer)
+            case ReadTables(switch, ticket):
+                self._inputs.append(TablesRead(switch, ticket, (), ()))
+            case SendFrame(switch, port, frame) if (switch, port) in self._peers:
+                echo = reflected(frame)
+                end = (switch, port) if echo else self._peers[switch, port]
+                self._inputs.append(FrameReceived(*end, echo or frame))
+
+    def _result(self, effect: Effect) -> Any:
+        match effect:
+            case Start(instance):
+                ports = tuple(itertools.islice(self._free_ports[instance.node], 2))
+                switch = self._network.datapath_id(instance.node)
+                self._inputs.extend(PortChanged(switch, _port(number)) for number in ports)
+                return ports
+            case Solve(work, seconds):
+                return work(Budget(self._real_clock, seconds))
+            case Check():
+                return True
+        return None
+
+
+def _port(number: int) -> Port:
+    return Port(number, f"port{number}", up=True)
+
+
+def _peers(network: Network) -> dict[End, End]:
+    peers = {}
+    for link in network.links.values():
+        one, other = zip(
+            map(network.datapath_id, link.ends), map(int, link.ports or ()), strict=True
+        )
+        peers[one], peers[other] = other, one
+    return peers

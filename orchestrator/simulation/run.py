@@ -1,0 +1,156 @@
+"""One policy under one load, and what came of it."""
+
+import time
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from statistics import fmean
+from typing import Literal, NamedTuple
+
+from orchestrator.control.commands import (
+    AddChain,
+    Command,
+    Refusal,
+    RemoveChain,
+    Reoptimize,
+    Reoptimized,
+)
+from orchestrator.model.chain import Chain
+from orchestrator.model.errors import BadInputError, FailedError
+from orchestrator.model.network import Network
+from orchestrator.simulation.bench import Bench
+from orchestrator.simulation.workload import Visit, visits
+
+SAMPLES = 50
+"""How often in a run the cost is read."""
+
+
+class Policy(NamedTuple):
+    """How arrivals are placed, and whether running chains are moved."""
+
+    method: Literal["greedy", "scarcity"]
+    upkeep: Literal["reoptimize", "reroute"] | None = None
+
+    @property
+    def name(self) -> str:
+        return f"{self.method}+{self.upkeep}" if self.upkeep else self.method
+
+    @classmethod
+    def named(cls, name: str) -> "Policy":
+        policies = {policy.name: policy for policy in POLICIES}
+        if name not in policies:
+            raise BadInputError(f"no policy {name!r}; there are {', '.join(policies)}")
+        return policies[name]
+
+
+POLICIES = (
+    *(Policy("greedy"), Policy("greedy", "reoptimize"), Policy("greedy", "reroute")),
+    *(Policy("scarcity"), Policy("scarcity", "reoptimize"), Policy("scarcity", "reroute")),
+)
+
+
+@dataclass(frozen=True)
+class Setting:
+    """What the runs of one comparison share. Times are in mean stays."""
+
+    network: Network
+    templates: Sequence[Chain]
+    duration: float = 2.0
+    seed: int = 0
+    reoptimize_every: float = 0.25
+    reoptimize: Reoptimize = field(default_factory=lambda: Reoptimize(time_limit=1.0))
+
+
+class Outcome(NamedTuple):
+    """The chains that fill the network at time 0 do not count as arrivals."""
+
+    policy: str
+    load: int
+    arrivals: int
+    accepted: int
+    offered_bandwidth: float
+    accepted_bandwidth: float
+    mean_cost: float
+    mean_bandwidth: float
+    """Of the chains that run."""
+    mean_instances: float
+    moves: int
+    rejections: dict[str, int]
+    """By the constraint that bound."""
+
+
+def simulate(setting: Setting, policy: Policy, load: int) -> Outcome:
+    """Run the controller through a workload that depends only on the setting and the load."""
+    run = _Run(setting, policy)
+    arrivals = list(visits(setting.templates, load, setting.duration, setting.seed))
+    agenda: list[tuple[float, Callable[[], None]]] = [
+        *((visit.arrives, partial(run.arrive, visit)) for visit in arrivals),
+        *((visit.leaves, partial(run.leave, visit)) for visit in arrivals),
+        *((at, run.reoptimize) for at in _ticks(setting.reoptimize_every, setting.duration)),
+        *((at, run.measure) for at in _ticks(setting.duration / SAMPLES, setting.duration)),
+    ]
+    try:
+        for at, action in sorted(agenda, key=lambda entry: entry[0]):
+            if at <= setting.duration:
+                action()
+    finally:
+        run.bench.controller.close()
+    costs, bandwidths, instances = (fmean(each) for each in zip(*run.samples, strict=True))
+    return Outcome(
+        *(policy.name, load, len(run.offered), len(run.accepted)),
+        *(sum(run.offered), sum(run.accepted), costs, bandwidths, instances),
+        *(run.moves, dict(run.rejections.most_common())),
+    )
+
+
+def _ticks(period: float, duration: float) -> Iterator[float]:
+    """Yield the middle of each period."""
+    at = period / 2
+    while at <= duration:
+        yield at
+        at += period
+
+
+class _Run:
+    def __init__(self, setting: Setting, policy: Policy) -> None:
+        self.bench = Bench(setting.network, policy.method, time.monotonic)
+        self.upkeep = policy.upkeep and replace(
+            setting.reoptimize, reroute=policy.upkeep == "reroute"
+        )
+        self.running: dict[str, float] = {}
+        self.offered: list[float] = []
+        self.accepted: list[float] = []
+        self.rejections: Counter[str] = Counter()
+        self.samples: list[tuple[float, float, int]] = []
+        self.moves = 0
+
+    def arrive(self, visit: Visit) -> None:
+        chain, answer = visit.chain, self._ask(AddChain(visit.chain))
+        if not isinstance(answer, Refusal):
+            self.running[chain.id] = chain.bandwidth
+        if visit.arrives > 0:
+            self.offered.append(chain.bandwidth)
+            if isinstance(answer, Refusal):
+                self.rejections[answer.constraint or "capacity"] += 1
+            else:
+                self.accepted.append(chain.bandwidth)
+
+    def leave(self, visit: Visit) -> None:
+        if self.running.pop(visit.chain.id, None) is not None:
+            self._ask(RemoveChain(visit.chain.id))
+
+    def measure(self) -> None:
+        snapshot = self.bench.controller.snapshot()
+        bandwidth = sum(self.running.values())
+        self.samples.append((snapshot.cost.total, bandwidth, len(snapshot.instances)))
+
+    def reoptimize(self) -> None:
+        if self.upkeep and isinstance(answer := self._ask(self.upkeep), Reoptimized):
+            self.moves += len(answer.moves)
+
+    def _ask(self, command: Command) -> object:
+        answer = self.bench.ask(command)
+        if isinstance(answer, Refusal) and answer.kind != "conflict":
+            raise FailedError(f"the simulated controller refused a request: {answer.reason}")
+        return answer

@@ -1,0 +1,44 @@
+"""Chains that arrive at random and stay for a random time.
+
+The unit of time is the mean stay. So the *load*, the number of chains that would run at once if
+none were rejected, is also the number that arrive in one unit.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import count
+from random import Random
+from typing import NamedTuple
+
+from orchestrator.model.chain import Chain, Match
+
+TCP = 6
+HALF_THE_PORTS = 2**15
+
+
+class Visit(NamedTuple):
+    arrives: float
+    leaves: float
+    chain: Chain
+
+
+def visits(templates: Sequence[Chain], load: int, duration: float, seed: int) -> Iterator[Visit]:
+    """Yield copies of random templates in order of arrival: a Poisson process, exponential stays.
+
+    The first `load` arrive at time 0, which spares the wait for the network to fill.
+    """
+    draw, now = Random(seed), 0.0
+    for serial in count():
+        if serial >= load:
+            now += draw.expovariate(load)
+        if now > duration:
+            return
+        yield Visit(now, now + draw.expovariate(1), _copy(draw.choice(templates), serial))
+
+
+def _copy(template: Chain, serial: int) -> Chain:
+    """Give a chain ports of its own, so that neither it nor its replies clash with another."""
+    source, destination = divmod(serial, HALF_THE_PORTS)
+    source, destination = source + 1, destination + HALF_THE_PORTS
+    match = Match(4, TCP, source_port=(source, source), destination_port=(destination, destination))
+    return replace(template, id=f"c{serial}", match=match, priority=0, translated_source=None)
