@@ -173,9 +173,9 @@ def _load_allocator(method: str, network: Network) -> _Planner:
 
 
 def _load_best(seed: int, target_gap: float | None, iterations: int | None) -> _Planner:
-    from orchestrator.placement import best, greedy
+    from orchestrator.placement import best
 
-    greedy.warm_up()
+    best.warm_up()
     limits = {"target_gap": target_gap, "iterations": iterations}
     given = {name: value for name, value in limits.items() if value is not None}
     return partial(best.plan_best, seed=seed, **given)

@@ -11,7 +11,8 @@ from orchestrator.model.errors import FailedError
 from orchestrator.model.ledger import Ledger
 from orchestrator.model.network import Network
 from orchestrator.placement.budget import Budget
-from orchestrator.placement.paper.model import Model, dearest_placement
+from orchestrator.placement.paper.estimates import dearest_placement
+from orchestrator.placement.paper.model import Model
 from orchestrator.placement.paper.size import require_room
 
 

@@ -22,6 +22,7 @@ from orchestrator.placement.paper.completion import (
     complete,
     rejected_bandwidth,
 )
+from orchestrator.placement.paper.estimates import shortest_path_bound
 from orchestrator.placement.paper.model import Model, routable
 from orchestrator.placement.sequence import stopped
 from orchestrator.placement.solver import Result, Solver, Watcher
@@ -40,15 +41,20 @@ def plan_ilp(ledger: Ledger, chains: Sequence[Chain], budget: Budget, *, solver:
     best = _Incumbent(first, complete(first, chains, budget))
     wanted = [chains[k] for k in routable(ledger.network, chains)]
     rejection = rejected_bandwidth(best.plan, wanted) > 0
+
+    def with_bound(plan: Plan, bound: float | None) -> Plan:
+        floor = shortest_path_bound(ledger.network, wanted, rejected_bandwidth(plan, wanted))
+        return replace(plan, lower_bound=min(max(floor, bound or 0.0), plan.cost.total))
+
     model = Model.build(ledger, chains, budget, rejection=rejection)
     if model is None:
         note = "The model was not built in time. This plan is Algorithm 1's."
-        return replace(best.plan, status=stopped(budget), notes=(note,))
+        return replace(with_bound(best.plan, None), status=stopped(budget), notes=(note,))
 
     run = _Run(model, chains, solver, best)
     least_rejection = not rejection or run.minimize_rejection(budget.share(FIRST_STAGE_SHARE))
     least_cost, bound = run.minimize_cost(budget, rejected_bandwidth(run.best.plan, wanted))
-    plan = replace(run.best.plan, lower_bound=bound)
+    plan = with_bound(run.best.plan, bound)
     if least_rejection and least_cost:
         return replace(plan, status="optimal")
     notes = [] if least_rejection else ["It is not proven that this much must be rejected."]
@@ -83,7 +89,7 @@ class _Run:
         return self._solve(objective, budget, watch).status == "optimal" and not self.too_coarse
 
     def minimize_cost(self, budget: Budget, rejected: float) -> tuple[bool, float | None]:
-        """Tell whether the cost is now proven the least, and return its lower bound."""
+        """Tell whether the cost is now proven the least, and return the solver's bound."""
         unit = self._smallest_bandwidth()
         cap = self.model.rejected_bandwidth(1 / unit), pulp.LpConstraintLE, rejected / unit + 1e-7
         self.model.add_rows("least_rejection", [cap])
@@ -92,10 +98,7 @@ class _Run:
             budget.report(Progress("least cost", cost or self.best.plan.cost.total, bound))
 
         result = self._solve(self.model.cost(), budget, watch)
-        optimal, cost = result.status == "optimal" and not self.too_coarse, self.best.plan.cost
-        if result.bound is None:
-            return optimal, None
-        return optimal, min(max(0.0, result.bound), cost.total)
+        return result.status == "optimal" and not self.too_coarse, result.bound
 
     def _smallest_bandwidth(self) -> float:
         return min((k.chain.bandwidth for k in self.model.commodities), default=1.0)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from math import inf
 from typing import NamedTuple
 
 from orchestrator.model.chain import Chain
@@ -15,13 +16,17 @@ from orchestrator.placement.paper.completion import (
     complete,
     rejected_bandwidth,
 )
-from orchestrator.placement.paper.model import Model, dearest_placement, routable
+from orchestrator.placement.paper.estimates import dearest_placement
+from orchestrator.placement.paper.model import Model, routable
 from orchestrator.placement.paper.select_path import heaviest_link, random_walk, select_paths
 from orchestrator.placement.restricted import redeploy
 from orchestrator.placement.sequence import stopped
 from orchestrator.placement.solver import Solver
 
 RELAXATION_SHARE = 0.9
+DEPLOYMENT_SECONDS = 120.0
+"""With no time limit the restricted ILP gets this long, or as long as the LP took if that is
+more. Where cores are scarce it finds its plan early, and could search for a proof for hours."""
 PENALTY_FACTOR = 10
 """To reject a chain costs the LP at least this many times the chain's dearest placement."""
 BOUND_MARGIN = 1e-7
@@ -53,6 +58,7 @@ def plan_lp(
     seed: int | None = None,
 ) -> Plan:
     """Run Algorithm 2. With a seed SelectPath is the random walk, else the heaviest link."""
+    started = budget.clock()
     fallback = complete(ledger.copy(), chains, budget)
     wanted = [chains[k] for k in routable(ledger.network, chains)]
     rejection = rejected_bandwidth(fallback, wanted) > 0
@@ -64,6 +70,9 @@ def plan_lp(
     rounding = heaviest_link if seed is None else random_walk(seed)
     routes = select_paths(ledger, relaxation.flows, rounding)
     budget.report(Progress("deploying on the rounded routes", bound=relaxation.bound(0)))
+    if budget.remaining() == inf:
+        seconds = max(DEPLOYMENT_SECONDS, budget.clock() - started)
+        budget = Budget(budget.clock, seconds, budget.interrupted, budget.report)
     deployment = redeploy(ledger, routes, budget, solver=solver)
     adopt(ledger, deployment.placements)
     deployed = len(ledger.placements)

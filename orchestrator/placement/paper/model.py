@@ -20,6 +20,10 @@ from orchestrator.placement.paper.constraints import (
 )
 from orchestrator.placement.paper.variables import Commodity, Graph, Terms
 
+BUILDING_SHARE = 0.5
+"""Of the budget. Handing a model to the solver cannot be interrupted and takes half as long
+again, so one that is slower to build could only overrun."""
+
 
 class Model:
     """The variables and constraints for some chains. Its objective starts as `cost`."""
@@ -43,12 +47,13 @@ class Model:
         rejection: bool = True,
         relaxed: bool = False,
     ) -> "Model | None":
-        """Return the model, or None if the budget is spent first.
+        """Return the model, or None if it takes too much of the budget.
 
         Without `rejection` it is the model of section 4.4, in which every chain is placed.
         Chains that no simple path could serve are left out: see `routable`.
         """
         model, wanted = cls(ledger, relaxed), set(routable(ledger.network, chains))
+        budget = budget.share(BUILDING_SHARE)
         for k, chain in enumerate(chains):
             if budget.is_spent():
                 return None
@@ -62,6 +67,11 @@ class Model:
     def _add_chain(self, chain: Chain, k: int, rejection: bool) -> None:
         commodity = Commodity(self.problem, self.graph, chain, k, self._kind, rejection)
         self.commodities.append(commodity)
+        if self._kind == pulp.LpInteger:
+            # No simple path takes these arcs. The LP keeps them, to be the paper's relaxation.
+            graph = self.graph
+            for a in graph.entering[commodity.source] + graph.leaving[commodity.destination]:
+                commodity.q[a].upBound = 0
         for name, family in CHAIN_FAMILIES.items():
             self.add_rows(name, family(commodity))
 
@@ -149,12 +159,3 @@ def routable(network: Network, chains: Sequence[Chain]) -> list[int]:
         if chain.source != chain.destination
         and part.get(chain.source, -1) == part.get(chain.destination, -2)
     ]
-
-
-def dearest_placement(network: Network, chain: Chain) -> float:
-    """Return a cost that no placement of the chain exceeds."""
-    costs = sorted((link.cost for link in network.links.values()), reverse=True)
-    functions = (network.functions[name] for name in chain.functions)
-    return chain.load * fsum(costs[: len(network.nodes) - 1]) + fsum(
-        instances_for(chain.load, function.rate) * function.cost for function in functions
-    )
