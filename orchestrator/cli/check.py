@@ -8,6 +8,7 @@ from orchestrator.cli.common import JsonFlag, err, new_app, out, print_json
 from orchestrator.formats.cautions import cautions
 from orchestrator.formats.plans import read_plan
 from orchestrator.formats.scenario import Scenario, read_scenario
+from orchestrator.model.errors import FailedError
 
 app = new_app()
 
@@ -50,4 +51,7 @@ def _summary(counts: dict[str, int]) -> str:
 def _plan_faults(path: str, scenario: Scenario) -> list[str]:
     from orchestrator.model.verifier import plan_faults  # Brings in NumPy.
 
-    return plan_faults(read_plan(path, *scenario), *scenario)
+    try:
+        return plan_faults(read_plan(path, *scenario), *scenario)
+    except FailedError as fault:
+        return [str(fault)]

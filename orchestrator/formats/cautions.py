@@ -2,8 +2,8 @@
 
 from collections.abc import Iterator
 
+from orchestrator.formats.connectivity import components
 from orchestrator.formats.scenario import Scenario
-from orchestrator.formats.topologies.completion import components
 
 
 def cautions(scenario: Scenario) -> Iterator[str]:

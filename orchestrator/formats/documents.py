@@ -16,6 +16,7 @@ from orchestrator.formats.text import FilePath, LineError, in_file, line_at, rea
 from orchestrator.model.errors import BadInputError
 
 MAX_DEPTH = 32
+TOO_DEEP = f"nested more than {MAX_DEPTH} levels deep"
 _FREE_ALIASED = 100_000
 _ALIASED_PER_WRITTEN = 100
 """Aliases may stand for `_FREE_ALIASED` values, and this many more for each one written out."""
@@ -34,8 +35,9 @@ class Plain(str):
 
 
 class _Mapping(dict[str, Any]):
-    __slots__ = ("lines",)
+    __slots__ = ("anchoring", "lines")
     lines: dict[str, int]
+    anchoring: tuple[str, ...]
 
 
 class _Sequence(list[Any]):
@@ -47,10 +49,18 @@ def is_null(value: Any) -> bool:
     return value is None or (type(value) is Plain and value in ("null", "Null", "NULL", "~"))
 
 
+def anchoring_keys(document: Any) -> tuple[str, ...]:
+    """Return the top-level keys under which YAML anchors are defined."""
+    return document.anchoring if isinstance(document, _Mapping) else ()
+
+
 @contextmanager
-def reading(path: FilePath, encoding: str | None = None) -> Iterator[Any]:
-    """Give a file's document. A BadInputError from the block gains the file and the line."""
-    text = read_text(path, encoding)
+def reading(path: FilePath, text: str | None = None) -> Iterator[Any]:
+    """Give a file's document. A BadInputError from the block gains the file and the line.
+
+    `text` is the file's content if that has been read already: a pipe cannot be read twice.
+    """
+    text = read_text(path) if text is None else text
     try:
         yield parse(text)
     except BadInputError as error:
@@ -120,6 +130,9 @@ def _join_surrogates(escapes: re.Match[str]) -> str:
 def _syntax_error(error: yaml.MarkedYAMLError, text: str) -> LineError:
     lines = text.rstrip().split("\n")
     line = error.problem_mark.line + 1 if error.problem_mark else 1
+    if "nesting depth" in (error.problem or ""):
+        # libyaml reads ahead, so its own limit can strike before ours.
+        return LineError(TOO_DEEP, line)
     message = f"not valid YAML or JSON: {error.problem}"
     if error.context and error.context_mark and error.context_mark.line + 1 != line:
         message += f" ({error.context} that starts on line {error.context_mark.line + 1})"
@@ -127,6 +140,8 @@ def _syntax_error(error: yaml.MarkedYAMLError, text: str) -> LineError:
         message += "; the file ends too early"
     elif line <= len(lines) and re.match(r" *\t", lines[line - 1]):
         message += "; indent with spaces, not tabs"
+    elif any(row.lstrip().startswith(("//", "```")) for row in lines[max(0, line - 2) : line]):
+        message += "; only # starts a comment"
     return LineError(message, min(line, len(lines)))
 
 
@@ -163,7 +178,7 @@ class _Builder:
             quoted = event.style or (event.tag or "").endswith(":str")
             value = event.value if quoted else Plain(event.value) or None
         elif depth >= MAX_DEPTH:
-            raise _at(event, f"nested more than {MAX_DEPTH} levels deep")
+            raise _at(event, TOO_DEEP)
         elif kind is yaml.SequenceStartEvent:
             value = self._sequence(depth + 1)
         else:
@@ -191,13 +206,16 @@ class _Builder:
 
     def _mapping(self, depth: int) -> _Mapping:
         mapping, merged = _Mapping(), []
-        mapping.lines = {}
+        mapping.lines, mapping.anchoring = {}, ()
         previous_key, previous_end = "", -2
         while type(event := self._next()) is not yaml.MappingEndEvent:
             key, value_event = self._value(event, depth), self._next()
             if not isinstance(key, str):
                 raise _at(event, "a key must be a word or a number")
+            anchors = len(self._anchors)
             value = self._value(value_event, depth)
+            if depth == 1 and len(self._anchors) > anchors and len(mapping) < 100:
+                mapping.anchoring += (str(key),)
             if key == "<<" and type(key) is Plain:
                 merged += [
                     (event, each) for each in (value if type(value) is _Sequence else [value])

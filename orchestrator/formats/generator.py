@@ -11,10 +11,16 @@ from itertools import accumulate, combinations
 from random import Random
 from statistics import fmean
 
-from orchestrator.formats.scenario import MAX_CHAINS, MAX_FUNCTION_KINDS, Scenario, read_scenario
+from orchestrator.formats.connectivity import components
+from orchestrator.formats.documents import reading
+from orchestrator.formats.scenario import (
+    MAX_CHAINS,
+    MAX_FUNCTION_KINDS,
+    Scenario,
+    scenario_from_document,
+)
 from orchestrator.formats.text import FilePath
 from orchestrator.formats.topologies import Defaults, load_topology
-from orchestrator.formats.topologies.completion import components
 from orchestrator.formats.topologies.loading import ScenarioFileError
 from orchestrator.formats.values import MAX_COUNT, MAX_NUMBER, MIN_BANDWIDTH
 from orchestrator.model.chain import MAX_FUNCTIONS, Chain
@@ -124,8 +130,9 @@ def _priced(topology: FilePath | Network, rng: Random) -> tuple[Network, float]:
     if not isinstance(topology, Network):
         try:
             network = load_topology(topology).network
-        except ScenarioFileError:
-            topology = read_scenario(topology).network
+        except ScenarioFileError as error:
+            with reading(topology, error.text) as document:
+                topology = scenario_from_document(document).network
         else:
             links = [replace(link, cost=_price(usual, rng)) for link in network.links.values()]
             return Network(network.nodes.values(), links, ()), usual

@@ -12,7 +12,7 @@ from orchestrator.formats.text import FilePath
 from orchestrator.formats.validation import Document, Many, inside, naming_fields, present, validate
 from orchestrator.formats.values import Count, LongName, Name, read_by, to_total
 from orchestrator.model.chain import Chain
-from orchestrator.model.errors import BadInputError
+from orchestrator.model.errors import BadInputError, FailedError
 from orchestrator.model.network import Network
 from orchestrator.model.plan import Cost, Instance, Placement, Plan, Rejection, Rules, Step
 
@@ -109,7 +109,10 @@ def placement_to_document(placement: Placement, network: Network) -> dict[str, A
 
 
 def read_plan(path: FilePath, network: Network, chains: Iterable[Chain]) -> Plan:
-    """Read a plan for a scenario. Whether the plan holds is for the verifier to say."""
+    """Read a plan for a scenario. Whether the plan holds is for the verifier to say.
+
+    A `Plan` cannot hold a total cost that is not the sum of its parts, so that raises FailedError.
+    """
     with reading(path) as document:
         return plan_from_document(document, network, chains)
 
@@ -137,8 +140,7 @@ def plan_from_document(document: Any, network: Network, chains: Iterable[Chain])
 def _to_cost(given: CostDocument) -> Cost:
     cost = Cost(given.routing, given.functions)
     if not isclose(cost.total, given.total, rel_tol=1e-9, abs_tol=0.02):
-        message = f"its parts add up to {cost.total:.2f}, not {given.total:.2f}"
-        raise BadInputError(message, ("cost", "total"))
+        raise FailedError(f"the cost's parts add up to {cost.total:.2f}, not {given.total:.2f}")
     return cost
 
 

@@ -7,7 +7,7 @@ from pydantic import ConfigDict, Field, SkipValidation
 
 from orchestrator.drivers.loading import with_supply
 from orchestrator.formats.chains import ChainDocument, build_chains, chain_to_document
-from orchestrator.formats.documents import reading
+from orchestrator.formats.documents import anchoring_keys, reading
 from orchestrator.formats.networks import (
     FunctionDocument,
     LinkDocument,
@@ -25,6 +25,7 @@ from orchestrator.formats.validation import (
     inside,
     naming_fields,
     present,
+    suggest,
     validate,
 )
 from orchestrator.formats.values import Name
@@ -65,9 +66,9 @@ class ScenarioDocument(Document):
         return key == "$schema" or key.startswith("x-")
 
 
-def read_scenario(path: FilePath, encoding: str | None = None) -> Scenario:
+def read_scenario(path: FilePath) -> Scenario:
     """Read a YAML or JSON file. Functions are limited to the nodes that their drivers supply."""
-    with reading(path, encoding) as document:
+    with reading(path) as document:
         return scenario_from_document(document)
 
 
@@ -76,7 +77,7 @@ def scenario_from_document(document: Any) -> Scenario:
     if document is None:
         raise BadInputError("the scenario is empty")
     with naming_fields():
-        given = validate(ScenarioDocument, document)
+        given = validate(ScenarioDocument, _without_templates(document))
         if not given.nodes:
             raise BadInputError("a scenario needs at least one node", ("nodes",))
         network = Network(
@@ -89,6 +90,13 @@ def scenario_from_document(document: Any) -> Scenario:
         network = with_supply(network)
         with inside("chains"):
             return Scenario(network, build_chains(given.chains, network))
+
+
+def _without_templates(document: Any) -> Any:
+    """Drop keys such as `defaults` that only hold anchors, unless they look misspelt."""
+    sections = ScenarioDocument.model_fields
+    templates = {key for key in anchoring_keys(document) if not suggest(key, sections)}
+    return {k: v for k, v in document.items() if k not in templates} if templates else document
 
 
 def scenario_to_document(network: Network, chains: Iterable[Chain] = ()) -> dict[str, Any]:

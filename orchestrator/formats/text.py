@@ -5,6 +5,7 @@ import logging
 import re
 import sys
 import unicodedata
+from contextlib import nullcontext
 from os import PathLike, fspath
 
 from orchestrator.model.errors import BadInputError
@@ -26,6 +27,7 @@ _COMMENT = re.compile(r"(?:^|(?<=\s))#.*", re.MULTILINE)
 _NOT_WESTERN = re.compile(r"[\x80-\xff]{4}|\b[À-ÿ]{2,}\b|[£¥³¹¼¾¯¿Ÿ][a-zß-ÿ]|[a-zß-ÿ][³¹¿Ÿ]|\ufffd")
 """What other code pages look like when they are read as Windows-1252."""
 _CONTROL = re.compile(r"[\x00-\x08\x0b\x0e-\x1f]")
+_ADVICE = "save the file as UTF-8, or name its code page in a first line like `# coding: cp1251`"
 
 log = logging.getLogger(__name__)
 
@@ -64,12 +66,13 @@ def read_text(path: FilePath, encoding: str | None = None) -> str:
             raise LineError(message, line_at(text, control.start()))
     except BadInputError as error:
         raise in_file(path, error) from None
-    return unicodedata.normalize("NFC", text)
+    # Text pasted from a web page has no-break spaces where its author typed spaces.
+    return unicodedata.normalize("NFC", text.replace("\xa0", " "))
 
 
 def _read_bytes(path: FilePath) -> bytes:
     try:
-        with open(sys.stdin.fileno() if fspath(path) == "-" else path, "rb") as file:
+        with nullcontext(sys.stdin.buffer) if fspath(path) == "-" else open(path, "rb") as file:
             chunks: list[bytes] = []
             while len(chunks) <= MAX_BYTES >> 20 and (chunk := file.read(2**20)):
                 chunks.append(chunk)
@@ -95,7 +98,16 @@ def _decode(data: bytes, encoding: str | None, name: str) -> str:
     declared = _DECLARATION.search(data[:200])
     if declared and not declared[1].lower().startswith(b"utf"):
         return _decode_as(data, declared[1].decode())
+    _refuse_damaged_utf8(data)
     return _decode_western(data, name)
+
+
+def _refuse_damaged_utf8(data: bytes) -> None:
+    text = data.decode("utf-8", "replace")
+    damaged, beyond_ascii = text.count("\ufffd"), len(text) - len(text.encode("ascii", "ignore"))
+    if 2 * damaged <= beyond_ascii:
+        message = "the encoding seems to be UTF-8, but a character on this line is not"
+        raise LineError(f"{message}; {_ADVICE}", line_at(text, text.index("\ufffd")))
 
 
 def _marked_encoding(data: bytes) -> str | None:
@@ -127,15 +139,14 @@ def _decode_western(data: bytes, name: str) -> str:
     if "\x00" in text:
         raise BadInputError("not a text file")
     content = _COMMENT.sub("", text)
-    advice = "save it as UTF-8, or name its code page in a first line such as `# coding: cp1251`"
     if garbled := _NOT_WESTERN.search(content):
-        message = f"the encoding is neither UTF-8 nor Windows-1252; {advice}"
+        message = f"the encoding is neither UTF-8 nor Windows-1252; {_ADVICE}"
         raise LineError(message, line_at(content, garbled.start()))
     if accent := re.search(r"[^\x00-\x7f]", content):
         around = content[max(0, accent.start() - 20) : accent.end() + 20]
         word = next((word for word in around.split() if accent[0] in word), accent[0])
         log.warning(
             "%s, line %d: not UTF-8, so read as Windows-1252. If %r is wrong, %s.",
-            *(name, line_at(content, accent.start()), word.strip(":,[]{}\"'"), advice),
+            *(name, line_at(content, accent.start()), word.strip(":,[]{}\"'"), _ADVICE),
         )
     return text

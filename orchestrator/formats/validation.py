@@ -1,7 +1,7 @@
 """What all documents share: strict keys, and errors that name the field in the user's terms."""
 
 import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from difflib import get_close_matches
 from typing import Annotated, Any, TypeVar
@@ -52,14 +52,19 @@ class Document(BaseModel):
                 if not is_null(value) or fields[key].is_required():
                     kept[key] = value
             elif not cls.ignores(str(key)):
-                advice = suggest(str(key), fields) or f"; the keys are {', '.join(fields)}"
-                raise BadInputError(f"unknown key{advice}", (str(key),))
+                raise BadInputError(_unknown_key(str(key), fields), (str(key),))
         return kept
 
     @classmethod
     def ignores(cls, key: str) -> bool:
         """Tell whether a key that is no field may be there all the same."""
         return False
+
+
+def _unknown_key(key: str, known: Collection[str]) -> str:
+    if key.partition(":")[0] in known:
+        return "unknown key; put a space after the colon"
+    return "unknown key" + (suggest(key, known) or f"; the keys are {', '.join(known)}")
 
 
 def suggest(word: str, known: Iterable[str]) -> str:

@@ -13,7 +13,7 @@ from typing import Annotated, Any
 
 from pydantic import PlainValidator, WithJsonSchema
 
-from orchestrator.formats.documents import MAX_DEPTH, Plain, is_null
+from orchestrator.formats.documents import MAX_DEPTH, TOO_DEEP, Plain, is_null
 from orchestrator.model.errors import BadInputError
 from orchestrator.model.network import PortName, Prefix
 
@@ -62,6 +62,8 @@ def to_name(value: Any, longest: int = MAX_NAME) -> str:
         raise BadInputError(f"a name of {len(value)} characters; the limit is {longest}")
     if CONTROL_CHARACTERS.search(value):
         raise BadInputError(f"the name {show(value)} holds a control character")
+    if value in (".", ".."):
+        raise BadInputError(f"{show(value)} cannot be a name, since it cannot be part of a URL")
     return str(value)
 
 
@@ -221,7 +223,7 @@ def to_mac(value: Any) -> str:
 def to_free_form(value: Any, depth: int = 0) -> Any:
     """Type the words in a value that has no schema, where that loses nothing of what was typed."""
     if depth > MAX_DEPTH:
-        raise BadInputError(f"nested more than {MAX_DEPTH} levels deep")
+        raise BadInputError(TOO_DEEP)
     if isinstance(value, Mapping):
         return {str(key): to_free_form(item, depth + 1) for key, item in value.items()}
     if isinstance(value, list | tuple):

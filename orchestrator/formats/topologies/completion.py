@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from orchestrator.formats.connectivity import components
 from orchestrator.formats.networks import link_id
 from orchestrator.formats.scenario import MAX_CHAINS, MAX_LINKS, MAX_NODES
 from orchestrator.formats.text import LineError
@@ -187,23 +188,6 @@ def _latency(
     if length is None:
         return defaults.latency, f"assumed a latency of {tidy(defaults.latency)} ms (--latency)"
     return round(length / KM_PER_MS, 3), f"took the latency from the distance, at {KM_PER_MS} km/ms"
-
-
-def components(network: Network) -> list[list[str]]:
-    """Return the groups of nodes that links join."""
-    groups: list[list[str]] = []
-    seen: set[str] = set()
-    for start in network.nodes:
-        if start in seen:
-            continue
-        seen.add(start)
-        groups.append(group := [start])
-        for node in group:
-            for link in network.incident[node]:
-                if (neighbour := link.other_end(node)) not in seen:
-                    seen.add(neighbour)
-                    group.append(neighbour)
-    return groups
 
 
 def _count(number: int, noun: str) -> str:

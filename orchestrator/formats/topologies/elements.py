@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from xml.parsers import expat
 
-from orchestrator.formats.documents import MAX_DEPTH
+from orchestrator.formats.documents import MAX_DEPTH, TOO_DEEP
 from orchestrator.formats.text import LineError
 from orchestrator.model.errors import BadInputError
 
@@ -78,7 +78,7 @@ class _Builder:
 
     def _start(self, tag: str, attributes: dict[str, str]) -> None:
         if len(self._open) > MAX_DEPTH:
-            raise LineError(f"nested more than {MAX_DEPTH} levels deep", self._line)
+            raise LineError(TOO_DEEP, self._line)
         element = Element(tag.rpartition(":")[2], attributes, self._line)
         self._open[-1][0].children.append(element)
         self._open.append((element, []))

@@ -6,7 +6,7 @@ import unicodedata
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from orchestrator.formats.documents import MAX_DEPTH
+from orchestrator.formats.documents import MAX_DEPTH, TOO_DEEP
 from orchestrator.formats.text import LineError
 from orchestrator.formats.topologies.attributes import Attributes
 from orchestrator.formats.topologies.graph import Graph
@@ -68,7 +68,7 @@ def _tokens(text: str) -> Iterator[tuple[str, int]]:
 def _entries(tokens: Iterator[tuple[str, int]], opened: int | None, depth: int) -> list[_Entry]:
     """Read keys and values up to the bracket that closes the one on line `opened`."""
     if depth > MAX_DEPTH:
-        raise LineError(f"nested more than {MAX_DEPTH} levels deep", opened)
+        raise LineError(TOO_DEEP, opened)
     entries: list[_Entry] = []
     for key, line in tokens:
         if key == "]" and opened is not None:

@@ -26,13 +26,18 @@ T = TypeVar("T")
 
 _FORMATS = "GML, GraphML, SNDlib native or XML, or node-link JSON"
 _SNDLIB = re.compile(r"^[ \t]*(\?SNDlib|(META|NODES)[ \t]*\()", re.MULTILINE)
-_GML = re.compile(r"^[ \t]*graph\s{0,100}\[", re.MULTILINE | re.IGNORECASE)
+_GML = re.compile(r"\bgraph\s{0,100}\[", re.IGNORECASE)
+_YAML = re.compile(r"^ *[\"']?nodes[\"']? *:", re.MULTILINE)
 _TOPOHUB_UNITS = {"sndlib/brain": "bit/s"}
 """topohub drops SNDlib's units. All its other demands are in Mbit/s."""
 
 
 class ScenarioFileError(BadInputError):
     """The file is a scenario, where a topology was expected."""
+
+    def __init__(self, message: str, text: str) -> None:
+        super().__init__(message)
+        self.text = text
 
 
 def load_topology(
@@ -105,7 +110,7 @@ def _read(path: FilePath, unit: str | None, encoding: str | None, use: Callable[
             # The fast JSON reader knows no lines, so the slow one meets the fault again.
             return use(_parse(text, unit, parse_with_lines))
     except ScenarioFileError as error:
-        raise ScenarioFileError(str(in_file(path, error))) from None
+        raise ScenarioFileError(str(in_file(path, error)), text) from None
     except BadInputError as error:
         raise in_file(path, error) from None
 
@@ -116,16 +121,16 @@ def _parse(text: str, unit: str | None, parse_json: Callable[[str], object]) -> 
         raise BadInputError("the file is empty")
     if start == "<":
         return _parse_xml(text, unit)
-    if start != "{" and _SNDLIB.search(text):
-        return sndlib.read_native(text, unit)
-    if start != "{" and _GML.search(text):
-        return read_gml(text, unit)
-    if start == "{" or re.search(r"^[\"']?nodes[\"']? *:", text, re.MULTILINE):
+    if start == "{" or _YAML.search(text):
         document = parse_json(text)
         if isinstance(document, Mapping) and "nodes" in document:
             if isinstance(document["nodes"], Mapping):
-                raise ScenarioFileError("this is a scenario already")
+                raise ScenarioFileError("this is a scenario already", text)
             return read_node_link(document, unit)
+    elif _SNDLIB.search(text):
+        return sndlib.read_native(text, unit)
+    elif _GML.search(text):
+        return read_gml(text, unit)
     raise BadInputError(f"unknown format; expected {_FORMATS}")
 
 

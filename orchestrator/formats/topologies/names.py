@@ -12,7 +12,9 @@ _NO_LABEL = ("", "None", "?")
 
 
 def printable(text: str) -> str:
-    return " ".join(CONTROL_CHARACTERS.sub(" ", text).split())[:_LONGEST].rstrip()
+    """Return what can serve as a name of the text, which may be nothing."""
+    name = " ".join(CONTROL_CHARACTERS.sub(" ", text).split())[:_LONGEST].rstrip()
+    return name if name.strip(".") else ""
 
 
 def node_names(vertices: Sequence[Vertex]) -> tuple[dict[str, str], int]:

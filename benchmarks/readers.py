@@ -1,0 +1,71 @@
+"""How each reader's time and memory grow with its file, and how it bears damaged files.
+
+usage: python -m benchmarks.readers [--nodes 1000] [--fuzz CASES]
+"""
+
+import argparse
+import gc
+import logging
+import tempfile
+import time
+import tracemalloc
+from pathlib import Path
+
+from tests.support.mutations import fuzz, reader_of
+from tests.support.topology_files import SCENARIOS, TOPOLOGIES
+
+FORMS = {**TOPOLOGIES, **SCENARIOS}
+REPEATS = 5
+
+
+def seconds(read, path):
+    gc.collect()
+    start = time.process_time()
+    read(path)
+    return time.process_time() - start
+
+
+def peak_bytes(read, path):
+    tracemalloc.start()
+    read(path)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
+
+
+def growth(folder, nodes):
+    print("| Format | Larger file | Time to read it | Time ratio | Memory ratio |")
+    print("|---|---|---|---|---|")
+    small, large = folder / "small", folder / "large"
+    for form, write in FORMS.items():
+        small.write_text(write(nodes))
+        large.write_text(write(10 * nodes))
+        read = reader_of(form)
+        runs = [(seconds(read, small), seconds(read, large)) for _ in range(REPEATS)]
+        short, long = map(min, zip(*runs, strict=True))
+        memory = peak_bytes(read, large) / peak_bytes(read, small)
+        size = large.stat().st_size / 1e6
+        print(f"| {form} | {size:.1f} MB | {long:.2f} s | {long / short:.1f} | {memory:.1f} |")
+
+
+def damage(folder, cases):
+    logging.disable(logging.WARNING)
+    for form in FORMS:
+        refused = fuzz(form, cases, folder / "damaged", seed=1)
+        print(f"{form}: {refused} of {cases} refused, and the rest are valid scenarios")
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--nodes", type=int, default=1000, help="in the smaller file")
+    parser.add_argument("--fuzz", type=int, metavar="CASES", help="read damaged files instead")
+    arguments = parser.parse_args()
+    with tempfile.TemporaryDirectory() as folder:
+        if arguments.fuzz:
+            damage(Path(folder), arguments.fuzz)
+        else:
+            growth(Path(folder), arguments.nodes)
+
+
+if __name__ == "__main__":
+    main()
