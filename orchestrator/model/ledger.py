@@ -6,9 +6,9 @@ from those numbers and never accumulated.
 """
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, cast
 
 import numpy as np
 
@@ -62,6 +62,7 @@ class Ledger:
         self._held: dict[str, Usage] = {}
         self._used: Usage = {}
         self._sites: dict[tuple[str, str], list[Instance]] = {}
+        self._pools: dict[tuple[str, str, str | None], dict[str, float]] = {}
         self._owned: dict[str, tuple[Instance, ...]] = {}
         self._serials = dict.fromkeys(network.functions, 0)
 
@@ -85,13 +86,17 @@ class Ledger:
     @property
     def placements(self) -> list[Placement]:
         """The newest placement of each chain."""
-        return [versions[-1] for versions in self._placements.values()]
+        return [versions[-1] for versions in self._placements.values() if versions]
 
     def placements_of(self, chain: str) -> tuple[Placement, ...]:
         return tuple(self._placements.get(chain, ()))
 
     def instances_at(self, node: str, function: str) -> tuple[Instance, ...]:
         return tuple(self._sites.get((node, function), ()))
+
+    def rooms(self, node: str, function: str, owner: str | None = None) -> Mapping[str, float]:
+        """Return the Mbit/s left on each of an owner's instances at a site. A barred one has -inf."""
+        return self._pools.get((node, function, owner), {})
 
     def owned_by(self, chain: str) -> tuple[Instance, ...]:
         """Return the instances that are dedicated to a chain."""
@@ -130,6 +135,7 @@ class Ledger:
         )
         twin._placements = {chain: list(each) for chain, each in self._placements.items()}
         twin._sites = {site: list(each) for site, each in self._sites.items()}
+        twin._pools = {pool: dict(each) for pool, each in self._pools.items()}
         return twin
 
     # Changes
@@ -156,22 +162,24 @@ class Ledger:
             return
         for resource in self._needs(placement):
             if isinstance(resource, Pool):
-                for spare in self._members(resource)[self._size(resource) :]:
-                    self.close(spare.id)
+                for spare in list(self.rooms(*resource))[self._size(resource) :]:
+                    self.close(spare)
             elif isinstance(resource, str) and self.is_idle(resource):
                 self.close(resource)
 
     @contextmanager
     def without(self, chain: str) -> Iterator[None]:
         """Lend a chain's reservations back, to find it a new placement. Its instances stay."""
-        placements = self._placements.get(chain, [])
-        lent = placements.copy()
-        placements.clear()
+        lent = self._placements.get(chain)
+        if not lent:
+            yield
+            return
+        self._placements[chain] = []  # The chain keeps its place in the order.
         self._hold(chain)
         try:
             yield
         finally:
-            placements.extend(lent)
+            self._placements[chain] = lent + self._placements.get(chain, [])
             self._hold(chain)
 
     def open(self, instance: Instance) -> None:
@@ -183,6 +191,8 @@ class Ledger:
         if serial.isascii() and serial.isdigit():
             self._serials[instance.function] = max(self._serials[instance.function], int(serial))
         self._count(instance, -1)
+        self._pools.setdefault(instance[1:], {})
+        self._measure_instance(instance)
 
     def close(self, instance: str) -> None:
         closed = self.instances.pop(instance)
@@ -193,65 +203,77 @@ class Ledger:
             self._owned[closed.owner] = others
         self.barred.discard(Resource("instance", instance))
         self._count(closed, +1)
+        del self._pools[closed[1:]][instance]
+        if not self._pools[closed[1:]]:
+            del self._pools[closed[1:]]
+        self._measure_site(closed.node, closed.function)
 
     def bar(self, resource: Resource, barred: bool = True) -> None:
         """Keep new placements off a resource, or let them back. What is there stays."""
         (self.barred.add if barred else self.barred.discard)(resource)
         if resource.kind == "instance" and (instance := self.instances.get(resource.name)):
-            self._measure_room(instance.node, instance.function)
+            self._measure_instance(instance)
 
     # Bookkeeping
 
     def _needs(self, placement: Placement) -> Usage:
-        chain, needs = placement.chain, Usage()
+        chain, network, path = placement.chain, self.network, placement.path
+        needs: Usage = {}
         units = max(1, round(chain.bandwidth * UNITS))
-        for link, tail in zip(placement.links, placement.path, strict=False):
-            arc = self.network.arc(link, tail)
+        for arc in map(network.arc, placement.links, path):
             needs[arc] = needs.get(arc, 0) + units
             if chain.symmetric:
                 needs[arc ^ 1] = needs.get(arc ^ 1, 0) + units
+        both_ways = units * 2 if chain.symmetric else units
         for function, hop, instance in placement.steps:
             target: str | Pool
             if self.rules == "practical" and instance is not None:
-                target = instance
-            else:
-                owner = chain.id if chain.is_dedicated(function, self.network) else None
-                target = Pool(placement.path[hop], function, owner)
-            taken = units * 2 if chain.symmetric else units
-            if isinstance(target, Pool) and target.owner is not None:
+                target, taken = instance, both_ways
+            elif chain.is_dedicated(function, network):
                 # A dedicated step takes whole instances, so two steps never share one.
-                rate = self.network.functions[function].rate
+                rate = network.functions[function].rate
+                target = Pool(path[hop], function, chain.id)
                 taken = round(instances_for(chain.load, rate) * rate * UNITS)
+            else:
+                target, taken = Pool(path[hop], function, None), both_ways
             needs[target] = needs.get(target, 0) + taken
         return needs
 
     def _hold(self, chain: str) -> None:
         """Bring what the chain holds in line with its placements."""
-        before, after = self._held.pop(chain, {}), Usage()
-        for placement in self._placements.get(chain, ()):
+        versions = self._placements.get(chain)
+        after = self._needs(versions[0]) if versions else {}
+        for placement in versions[1:] if versions else ():
             for resource, units in self._needs(placement).items():
                 after[resource] = max(units, after.get(resource, 0))
+        changes = after
+        if before := self._held.pop(chain, None):
+            changes = {r: after.get(r, 0) - before.get(r, 0) for r in before | after}
         if after:
             self._held[chain] = after
-        for resource in {**before, **after}:
-            self._change(resource, after.get(resource, 0) - before.get(resource, 0))
+        for resource, units in changes.items():
+            self._change(resource, units)
 
     def _change(self, resource: int | str | Pool, units: int) -> None:
-        used = self._used.pop(resource, 0) + units
-        if used:
-            self._used[resource] = used
+        used = self._used[resource] = self._used.get(resource, 0) + units
+        if not used:
+            del self._used[resource]
         if isinstance(resource, int):
             self.bandwidth_left[resource] = self._bandwidth[resource] - used / UNITS
         elif isinstance(resource, str):
-            instance = self.instances[resource]
-            self._measure_room(instance.node, instance.function)
+            self._measure_instance(self.instances[resource])
         else:
-            for _ in range(self._size(resource) - len(self._members(resource))):
-                self.open(Instance(next(self.new_ids(resource.function)), *resource))
-            self._measure_room(resource.node, resource.function)
+            self._fill(resource, used / UNITS)
 
-    def _members(self, pool: Pool) -> list[Instance]:
-        return [i for i in self._sites.get((pool.node, pool.function), ()) if i.owner == pool.owner]
+    def _fill(self, pool: Pool, load: float) -> None:
+        """Open the instances that a pool lacks for its load."""
+        node, function = pool.node, pool.function
+        rate = self.network.functions[function].rate
+        running = len(self._pools.get(pool, ()))
+        if load > running * rate:
+            for _ in range(instances_for(load, rate) - running):
+                self.open(Instance(next(self.new_ids(function)), *pool))
+        self._measure_site(node, function)
 
     def _size(self, pool: Pool) -> int:
         if pool not in self._used:
@@ -263,19 +285,26 @@ class Ledger:
         node = network.node_index[instance.node]
         self.cores_left[node] += change * network.functions[instance.function].cores
         self.supply_left[node, network.function_index[instance.function]] += change
-        self._measure_room(instance.node, instance.function)
 
-    def _measure_room(self, node: str, function: str) -> None:
-        pool, rate = Pool(node, function, None), self.network.functions[function].rate
-        shared = self._members(pool)
-        if self.rules == "paper":
-            room = len(shared) * rate - self.load(pool)
+    def _measure_instance(self, instance: Instance) -> None:
+        name, node, function, owner = instance
+        room = self.network.functions[function].rate - self._used.get(name, 0) / UNITS
+        barred = self.barred and ("instance", name, "") in self.barred
+        self._pools[node, function, owner][name] = -math.inf if barred else room
+        self._measure_site(node, function)
+
+    def _measure_site(self, node: str, function: str) -> None:
+        network, pool = self.network, (node, function, None)
+        shared = self._pools.get(pool)
+        if not shared:
+            room = 0.0
+        elif self.rules == "paper":
+            load = self._used.get(cast(Pool, pool), 0) / UNITS
+            room = len(shared) * network.functions[function].rate - load
         else:
-            usable = (i for i in shared if ("instance", i.id, "") not in self.barred)
-            room = max((rate - self.load(i.id) for i in usable), default=0.0)
-        self.room[self.network.node_index[node], self.network.function_index[function]] = max(
-            room, 0.0
-        )
+            room = max(shared.values())
+        site = network.node_index[node], network.function_index[function]
+        self.room[site] = room if room > 0 else 0.0
 
 
 def instances_for(load: float, rate: float) -> int:

@@ -1,7 +1,7 @@
 """From a chain and a ledger to arrays, and from a route back to a placement."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -108,12 +108,10 @@ def _room_in_steps(chain: Chain, ledger: Ledger, function: str, dedicated: bool)
                 if instance.function == function and not _is_barred(instance, ledger):
                     room[network.node_index[instance.node]] += 1
         return room
-    nodes = layout_of(network).nodes
+    nodes, load = layout_of(network).nodes, chain.load
     for node in np.flatnonzero(ledger.room[:, network.function_index[function]]).tolist():
-        for instance in ledger.instances_at(nodes[node], function):
-            if instance.owner is None and not _is_barred(instance, ledger):
-                free = max(0.0, rate - ledger.load(instance.id)) + TOLERANCE
-                room[node] += free // chain.load * chain.load
+        rooms = ledger.rooms(nodes[node], function).values()
+        room[node] = load * sum([(free + TOLERANCE) // load for free in rooms if free > 0])
     return room
 
 
@@ -155,26 +153,24 @@ def unpinned(chain: Chain, layout: Layout, arcs: list[int], hops: list[int]) -> 
 
 def _pin(placement: Placement, ledger: Ledger) -> Placement:
     """Give each step the fullest instance that has room for it, or else a new one."""
-    chain, network, load = placement.chain, ledger.network, placement.chain.load
-    rooms: dict[tuple[str, str], dict[str, float]] = {}
+    chain, network, path = placement.chain, ledger.network, placement.path
+    load, repeats = chain.load, len(set(chain.functions)) < len(chain.functions)
+    need = load - TOLERANCE
+    changed: dict[tuple[str, str], Mapping[str, float]] = {}
     new_ids: dict[str, Iterator[str]] = {}
     steps = []
     for function, hop, _ in placement.steps:
-        node, rate = placement.path[hop], network.functions[function].rate
-        owner = chain.id if chain.is_dedicated(function, network) else None
-        free = rooms.get((node, function))
-        if free is None:
-            free = rooms[node, function] = {
-                instance.id: rate if owner else rate - ledger.load(instance.id)
-                for instance in ledger.instances_at(node, function)
-                if instance.owner == owner and not (ledger.barred and _is_barred(instance, ledger))
-            }
+        node, owner = path[hop], chain.id if chain.is_dedicated(function, network) else None
+        rooms = changed.get((node, function)) or ledger.rooms(node, function, owner)
         chosen, least = None, math.inf
-        for name, room in free.items():
-            if load - TOLERANCE <= room < least:
+        for name, room in rooms.items():
+            # The chain's own instance counts as empty, since a packet follows only one version.
+            if (room >= need or (owner and room > -math.inf)) and room < least:
                 chosen, least = name, room
         if chosen is None:
-            chosen, least = next(new_ids.setdefault(function, ledger.new_ids(function))), rate
-        free[chosen] = -1.0 if owner else least - load
+            chosen = next(new_ids.setdefault(function, ledger.new_ids(function)))
+            least = network.functions[function].rate
+        if repeats:
+            changed[node, function] = {**rooms, chosen: -math.inf if owner else least - load}
         steps.append(Step(function, hop, chosen))
-    return Placement(chain, placement.path, placement.links, tuple(steps))
+    return Placement(chain, path, placement.links, tuple(steps))
