@@ -1,0 +1,138 @@
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from tests.support.api import HOSTILE_NAMES
+from tests.support.controller_scenario import CHAIN
+
+ADD = "chain add --source a --destination c --bandwidth 10 --functions firewall,monitor"
+YAML = "id: web\nsource: a\ndestination: c\nbandwidth: 10M\nfunctions: [firewall, monitor]\n"
+HEAVY = {"numba", "numpy", "scipy", "networkx", "pulp", "highspy", "ryu", "os_ken", "flask"}
+
+
+def test_a_chain_is_added_listed_shown_traced_and_removed(sfc, controller):
+    added = sfc(ADD, "--id", "web")
+    assert (added.status, added.err) == (0, "")
+    assert added.out.startswith("web: active: a ")
+    chain = controller.ask("GET", "/v1/chains/web")
+    assert sfc("chain list --json").json == [sfc("chain show web --json").json] == [chain]
+    assert sfc("chain list").out.splitlines()[1].split()[:4] == ["web", "active", "10", "a"]
+    assert sfc("chain list --node b --json").json == []
+    shown = dict(line.split(None, 1) for line in sfc("chain show web").out.splitlines())
+    assert (shown["bandwidth"], shown["functions"]) == ("10 Mbit/s", "firewall, monitor")
+
+    trace = sfc("chain trace web").out
+    first, second = (trace.index(f"through {s['instance']}") for s in chain["placement"]["steps"])
+    assert trace.index("a: in by port 1") < first < second
+    assert all(rule in trace for hop in sfc("chain trace web --json").json for rule in hop["rules"])
+
+    assert sfc("chain remove web") == (0, "web: removed\n", "")
+    assert sfc("chain show web") == (1, "", "sfc chain: there is no chain 'web'\n")
+
+
+def test_every_key_has_a_flag(sfc, controller):
+    flags = """--id web --order monitor,firewall --max-latency 0.05s --symmetric --pinned
+        --anti-affinity firewall,monitor --match protocol=tcp,destination_port=80-90
+        --match ip_version=4 --priority 3 --dedicated firewall --bypass monitor
+        --translated-source 192.0.2.1 --json"""
+    expected = {
+        **CHAIN,
+        "order": [["monitor", "firewall"]],
+        "max_latency": 50,
+        "symmetric": True,
+        "pinned": True,
+        "anti_affinity": [["firewall", "monitor"]],
+        "match": {"ip_version": 4, "protocol": "tcp", "destination_port": "80-90"},
+        "priority": 3,
+        "dedicated": ["firewall"],
+        "bypass": ["monitor"],
+        "translated_source": "192.0.2.1/32",
+    }
+    assert sfc(f"{ADD} {flags}").json.items() >= expected.items()
+    assert "monitor before firewall" in sfc("chain show web").out
+
+
+def test_an_update_changes_only_what_its_flags_name(sfc, controller):
+    controller.add({**CHAIN, "max_latency": 9, "symmetric": True})
+    chain = sfc("chain update web --json --bandwidth 0.02G --max-latency", "", "--order", "").json
+    assert chain.items() >= {**CHAIN, "bandwidth": 20, "symmetric": True, "order": []}.items()
+    assert "max_latency" not in chain
+
+
+def test_an_update_from_a_file_replaces_the_chain(sfc, controller):
+    controller.add({**CHAIN, "symmetric": True})
+    Path("new.yaml").write_text(YAML.replace("id: web\n", "").replace("10M", "30"))
+    chain = sfc("chain update web new.yaml --json").json
+    assert (chain["bandwidth"], chain["symmetric"]) == (30, False)
+    Path("shown.json").write_text(json.dumps({**chain, "bandwidth": 40}))
+    assert sfc("chain update web shown.json --json").json["bandwidth"] == 40
+
+
+def test_a_dry_run_adds_nothing(sfc, controller):
+    Path("web.yaml").write_bytes(YAML.replace("\n", "\r\n").encode("utf-16"))
+    assert "added cost 40" in sfc("chain add web.yaml --dry-run --bandwidth 20").out
+    assert sfc("chain list") == (0, "", "No chains.\n")
+
+
+def test_a_refused_chain_does_not_stop_the_rest_of_a_file(sfc, controller):
+    huge = {**CHAIN, "id": "huge", "source": "b", "bandwidth": 5000}
+    Path("all.json").write_text(json.dumps({"chains": [huge, CHAIN]}))
+    added = sfc("chain add all.json --json")
+    assert added.status == 1
+    assert added.err == f"huge: {added.json[0]['error']}\n"
+    assert added.json[1]["state"] == "active"
+    removed = sfc("chain remove nobody web")
+    assert (removed.status, removed.out) == (1, "web: removed\n")
+
+
+@pytest.mark.parametrize(
+    ("command", "words"),
+    [
+        ("chain add", "give a file"),
+        ("chain add missing.yaml", "missing.yaml: cannot be read"),
+        ("chain add typo.yaml", "typo.yaml, line 4: bandwith: unknown key"),
+        (ADD, "id: this key is required"),
+        (f"{ADD} --id x --source z", "source: unknown node 'z'"),
+        (f"{ADD} --id x --bandwidth 1,500", "ambiguous"),
+        (f"{ADD} --id x --match tcp", "KEY=VALUE"),
+        (f"{ADD} --id x --match protocol=", "match.protocol"),
+        ("chain update web", "give a file"),
+        ("chain list --state up", "state: "),
+    ],
+)
+def test_bad_input_exits_with_2(sfc, controller, command, words):
+    Path("typo.yaml").write_text(YAML.replace("bandwidth", "bandwith"))
+    status, out, err = sfc(command)
+    assert (status, out) == (2, "")
+    assert words in err
+    assert controller.ask("GET", "/v1/chains") == []
+
+
+@pytest.mark.parametrize("id", HOSTILE_NAMES)
+def test_an_awkward_id_is_printed_as_it_is(sfc, controller, id):
+    assert sfc(ADD, "--id", id).out.startswith(f"{id}: active")
+    for outcome in sfc("chain list"), sfc("chain show", id), sfc("events --chain", id):
+        assert id in outcome.out
+    assert sfc("chain remove", id).out == f"{id}: removed\n"
+
+
+def test_an_id_with_control_characters_is_refused_and_never_echoed(sfc, controller):
+    for command in f"{ADD} --id", "chain show", "chain remove x":
+        status, out, err = sfc(command, "a\nb\x1b[2J")
+        assert status != 0
+        assert "a\\nb\\x1b[2J" in err
+        assert "\x1b" not in out + err
+
+
+def test_standard_input_is_read_and_nothing_heavy_is_loaded(controller):
+    names = "chain, compute, doctor, drain, events, reload, reoptimize, status"
+    program = f"from orchestrator.cli import main, {names}; main.main()"
+    command = [sys.executable, "-X", "importtime", "-c", program, "chain", "add", "-"]
+    done = subprocess.run(command, input=YAML, capture_output=True, text=True)
+    assert done.stdout.startswith("web: active")
+    loaded = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
+    assert "yaml" in loaded
+    assert not loaded & HEAVY
