@@ -146,7 +146,8 @@ class Writer:
         if self.fatal or before == leadership:
             return
         if before.leading:
-            self.resign("this controller has lost the lead")
+            cause = f" ({leadership.problem})" if leadership.problem else ""
+            self.resign(f"this controller has lost the lead{cause}")
         if leadership.leading:
             self._guarded(self._take_over)
         else:

@@ -1,0 +1,43 @@
+"""`format_1.json` is a store of that format, in the middle of a move. It must always open."""
+
+import json
+from pathlib import Path
+from typing import get_args
+
+import pytest
+
+from orchestrator.control.records import Kind
+from orchestrator.service.encoding import decode, encode
+from orchestrator.store.interface import StoreError
+from tests.support.world import World
+from tests.support.world_square import square
+
+STORED = json.loads(Path(__file__).with_name("format_1.json").read_text())
+
+
+def test_every_kind_of_record_reads_and_writes_back_unchanged():
+    records = decode(STORED)
+    assert {kind for kind, _ in records} == set(get_args(Kind))
+    assert json.loads(json.dumps(encode(records))) == STORED
+
+
+def test_a_controller_takes_it_up_whole():
+    world = World(square(nat={"tagged": False}), [decode(STORED)["declared", "port-80"]])
+    world.store = {key: json.dumps(record) for key, record in STORED.items()}
+    snapshot = world.start().controller.snapshot()
+    assert {id: view.placement.path for id, view in snapshot.chains.items()} == {
+        "port-80": ("a", "b", "c"),
+        "port-81": ("a", "d", "c"),
+    }
+    assert snapshot.links["bc"].drained and not snapshot.nodes["d"].compute_up
+    assert len(snapshot.instances) == 4
+    world.ready().run_for(2)
+    assert world.ping("a", "c", tcp_dst=81).functions == ["nat", "firewall"]
+
+
+@pytest.mark.parametrize(
+    "damaged", [{"chain/x": {"chain": {}}}, {"instance/x": {}}, {"event/1": {"a": 1}}, {"x/y": {}}]
+)
+def test_a_damaged_record_is_named(damaged):
+    with pytest.raises(StoreError, match=f"record '{next(iter(damaged))}' is damaged"):
+        decode(damaged)
