@@ -26,6 +26,7 @@ from orchestrator.control.openflow import (
     SwitchUp,
     TablesRead,
 )
+from orchestrator.steering.rules import Rule
 from ryu_apps import messages
 from ryu_apps.messages import Error
 from ryu_apps.rule_codec import MalformedError
@@ -158,8 +159,10 @@ class Session:
         parts = []
         previous = None
         for xid, change in enumerate(program.changes, first):
-            # A switch may reorder what no barrier separates, such as a meter and its rules.
-            kind = change.verb, type(change.item)
+            # A switch may reorder what no barrier separates: a meter and its rules, or a rule
+            # and the broader one that it must shield.
+            verb, item = change
+            kind = (verb, item.table, item.priority) if isinstance(item, Rule) else verb
             if previous not in (None, kind):
                 parts.append(_BARRIER)
             previous = kind
@@ -236,8 +239,12 @@ class Session:
         self._role_xid = None
         if role == self._role_asked == ofp.OFPCR_ROLE_MASTER:
             self._announce()
-        elif self._role_asked == ofp.OFPCR_ROLE_NOCHANGE:
-            self._ask_role(ofp.OFPCR_ROLE_SLAVE, generation)
+        elif self._role and self._role_asked == ofp.OFPCR_ROLE_NOCHANGE:
+            # The leader may be about to claim this switch, and would make an older one stale.
+            known_is_later = (self._role.generation - generation) % 2**64 < 2**63
+            self._ask_role(
+                ofp.OFPCR_ROLE_SLAVE, self._role.generation if known_is_later else generation
+            )
 
     def _role_refused(self, error: Error) -> None:
         assert self._role is not None

@@ -81,7 +81,7 @@ def test_errors_find_their_program_among_many(side, switches):
         assert all("TABLE_FULL" in why for _, why in errors)
 
 
-def test_barriers_part_meters_from_the_rules_that_use_them():
+def test_barriers_part_meters_from_rules_and_one_priority_from_the_next():
     class Wire(list):
         send = list.append
 
@@ -89,7 +89,7 @@ def test_barriers_part_meters_from_the_rules_that_use_them():
     talk = session.Session(wire, 1, 254, (), events.append)
     talk.take_role(session.Role("equal", 0))
     talk.on_reply(ofp.OFPT_ERROR, messages.HEADER.unpack_from(wire[0])[3], bytes(4))
-    items = Meter(1, 1, 1), RULE._replace(meter=1), RULE._replace(meter=1, priority=2)
+    items = Meter(1, 1, 1), Rule(0, 2, fields(in_port=1)), Rule(0, 2, ()), RULE
     talk.carry_out(Program(1, 1, tuple(Change("add", item) for item in items)))
 
     kinds, data = [], wire[-1]
@@ -98,7 +98,7 @@ def test_barriers_part_meters_from_the_rules_that_use_them():
         kinds.append(kind)
         data = data[length:]
     barrier, rule = ofp.OFPT_BARRIER_REQUEST, ofp.OFPT_FLOW_MOD
-    assert kinds == [ofp.OFPT_METER_MOD, barrier, rule, rule, barrier]
+    assert kinds == [ofp.OFPT_METER_MOD, barrier, rule, rule, barrier, rule, barrier]
 
 
 def test_a_stalled_switch_blocks_nobody_and_is_dropped_at_the_limit(side, switches, monkeypatch):
