@@ -37,10 +37,12 @@ class EtcdStore:
         """The keys that the controller may believe to be stored."""
         self._followed: Status | None = None
         """The point that the controller's records match. None if they must be read afresh."""
+        self._has_been_written = False
+        self._found: Changes | None = None
         # Wrong settings and a bad store stop the start. A cluster that is down is waited for.
         try:
             with suppress(UnavailableError):
-                self.load()
+                self._found = self._read_changes(self._follower.status())
         except StoreError:
             self.close()
             raise
@@ -64,7 +66,7 @@ class EtcdStore:
         held = self._held
         with self._writing:
             if held is None or held[1].is_over():
-                problem = self._announced.problem if self._announced else None
+                problem = held[1].problem if held else self._announced and self._announced.problem
                 raise StoreError(problem or "this controller does not lead")
             term, lease = held
             head = term.head
@@ -72,9 +74,10 @@ class EtcdStore:
             try:
                 for batch in self._writer.batches(encoded):
                     self._write(term, lease, batch)
+                    self._has_been_written = True
             except StoreError as error:
                 if not (isinstance(error, RefusedError) and self._stands_at(term, head)):
-                    lease.end()
+                    lease.end(str(error))
                 raise
             self._known.difference_update(key for key, value in changes.items() if value is None)
 
@@ -117,6 +120,9 @@ class EtcdStore:
     # The campaign's own thread
 
     def _campaign(self) -> None:
+        if self._found is not None:
+            self._on_changes(self._found)
+            self._found = None
         while not self._closing.is_set():
             try:
                 self._take_turn()
@@ -136,16 +142,31 @@ class EtcdStore:
         if leader is None:
             self._stand_for_election(status)
         elif leader.address == self._address:
-            raise StoreError("waiting for the lease of the last leader at this address to run out")
+            raise StoreError(
+                f"waiting for the lease of the last leader at {self._address} to run out. "
+                "If that is another controller, give each its own --advertise"
+            )
         else:
             self._announce(Leadership(False, leader.address, leader.generation))
 
     def _catch_up(self, status: Status) -> None:
+        if (changes := self._read_changes(status)) is not None:
+            self._on_changes(changes)
+
+    def _read_changes(self, status: Status) -> Changes | None:
+        """Return what the controller has yet to hear of, or None if there has been no write."""
         self._follower.require_usable(status)
+        if self._has_been_written and not status.head:
+            # Leading on an empty store would take every working chain off the switches.
+            raise StoreError(
+                f"the store {self._location} has vanished from etcd. Put a backup in its place "
+                "with `sfc store restore`, or restart the controller to begin with no chains"
+            )
+        self._has_been_written = bool(status.head)
         last = self._followed
         if last and last.head == status.head:
             self._followed = status
-            return
+            return None
         changes = None
         # Revisions go back when etcd itself is restored from a snapshot.
         if last and last.revision < status.head_revision:
@@ -156,7 +177,7 @@ class EtcdStore:
         self._known.update(changes)
         self._known.difference_update(key for key, value in changes.items() if value is None)
         self._followed = status
-        self._on_changes(changes)
+        return changes
 
     def _stand_for_election(self, seen: Status) -> None:
         lease = Lease(self._follower)

@@ -29,7 +29,7 @@ class Lease:
         asked = now()
         self.id, self._seconds = keys.grant()
         self.problem: str | None = None
-        """Why the last renewal failed, if it did."""
+        """Why the lease was ended, or else why the last renewal failed, if it did."""
         self._location = keys.location
         self._certain_until = asked + self._seconds * _CERTAIN_SHARE
         self._renewer = RealThread(self._renew_until_ended, "store-lease")
@@ -48,7 +48,8 @@ class Lease:
             self.end()
         return self._ended.is_set()
 
-    def end(self) -> None:
+    def end(self, problem: str | None = None) -> None:
+        self.problem = problem or self.problem
         self._ended.set()
 
     def _renew_until_ended(self) -> None:
@@ -64,6 +65,8 @@ class Lease:
         asked, timeout = now(), min(self._seconds / 3, 2.0)
         # A member that is cut off may go on renewing leases for a moment, but cannot read.
         leader = keys.status(timeout).leader if keys.renew(self.id, timeout) else None
+        if self._ended.is_set():
+            return
         self.problem = None
         if leader and leader.lease == self.id:
             self._certain_until = asked + self._seconds * _CERTAIN_SHARE

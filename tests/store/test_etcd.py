@@ -8,6 +8,8 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from orchestrator.store.interface import StoreError
+from orchestrator.store.location import parse_location
+from orchestrator.store.transfer import write_store
 from tests.support.controller import ROOT, free_port, needs_ryu
 from tests.support.etcd import EtcdCluster
 from tests.support.store_candidate import Candidate, fill, stored
@@ -82,6 +84,24 @@ def test_a_standby_catches_up_past_a_compaction(etcd, name, etcd_location):
             assert b.following().records == {"kept": {}, "new": {}}
 
 
+def test_nobody_leads_on_a_store_that_vanished_until_it_is_restored(etcd, name, etcd_location):
+    with Candidate(etcd_location).leading() as a, Candidate(etcd_location, "http://b") as b:
+        a.commit({"backed up": {}, "later": {}})
+        wait_for(lambda: b.records == a.records, what="the standby to follow")
+        etcd.ctl("del", "--prefix", f"/sfc/{name}/")
+        for each in a, b:
+            wait_for(lambda each=each: "vanished" in (each.leadership.problem or ""))
+            assert each.records == {"backed up": {}, "later": {}}
+        write_store(parse_location(etcd_location, None), {"backed up": {}}, replace=False)
+        leader = wait_for(lambda: next((c for c in (a, b) if c.leadership.leading), None))
+        assert leader.records_on_winning == {"backed up": {}}
+
+
+def test_two_controllers_with_one_address_are_told_so(etcd_location):
+    with Candidate(etcd_location).leading(), Candidate(etcd_location) as twin:
+        assert "its own --advertise" in wait_for(lambda: twin.leadership.problem)
+
+
 def test_a_frozen_leader_knows_that_it_no_longer_leads_and_writes_nothing(etcd, name):
     command = [sys.executable, "-c", COMMIT_ON_CUE, etcd.location(name)]
     pipes = dict.fromkeys(["stdin", "stdout", "stderr"], subprocess.PIPE)
@@ -140,6 +160,7 @@ def test_after_a_commit_of_unknown_outcome_the_leader_learns_what_is_stored(etcd
             a.commit({"old": None, "new": {}})
         assert not a.store.is_leading()
         wait_for(lambda: not a.leadership.leading, what="the lead to be given up")
+        assert all("no quorum" in later.problem for later in a.history[2:])
         route.heal()
         assert a.leading().records_on_winning == stored(etcd.location(name))
         if lost == "holding_answers":
