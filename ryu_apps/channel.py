@@ -37,6 +37,7 @@ _REPLIES = {
     ofp.OFPT_ECHO_REPLY,
 }
 _ALWAYS_PARSED = {ofp.OFPT_ECHO_REQUEST, ofp.OFPT_PORT_STATUS}
+_HUNG_UP = "it closed the connection"
 
 log = logging.getLogger(__name__)
 
@@ -112,6 +113,8 @@ class Channel(Datapath):
             self.abort("a handler failed")
             if self._session:
                 self._switchboard.detach(self._session, "it closed")
+            elif self._closed_because not in (None, _HUNG_UP):
+                self._switchboard.refuse(self.address[0], str(self._closed_because))
             if writer.is_alive():
                 writer.join()
             self.socket.close()
@@ -231,4 +234,4 @@ def _cause(error: Exception) -> str:
         return f"malformed OpenFlow: {error}"
     if isinstance(error, ssl.SSLError):
         return f"TLS: {getattr(error, 'verify_message', None) or error.reason}"
-    return str(error) or "it closed the connection"
+    return str(error) or _HUNG_UP

@@ -4,7 +4,7 @@ import threading
 from collections.abc import Callable, Iterable
 from typing import Literal
 
-from orchestrator.control.openflow import Port, SwitchEvent, SwitchOrder
+from orchestrator.control.openflow import Port, SwitchEvent, SwitchOrder, SwitchRefused
 from ryu_apps.session import Role, Session, Wire
 
 
@@ -36,6 +36,9 @@ class Switchboard:
             if self._role:
                 session.take_role(self._role)
             return session
+
+    def refuse(self, address: str, reason: str) -> None:
+        self._emit(SwitchRefused(address, reason))
 
     def detach(self, session: Session, reason: str) -> None:
         with self._lock:

@@ -29,6 +29,7 @@ from orchestrator.control.openflow import (
     Programmed,
     SwitchDown,
     SwitchEvent,
+    SwitchRefused,
     SwitchUp,
     TablesRead,
 )
@@ -82,6 +83,8 @@ class Controller:
                     self._check_ports(channel)
             case SwitchDown(datapath_id):
                 self.parts.fabric.disconnect(datapath_id)
+            case SwitchRefused():
+                self.parts.fabric.refuse(input)
             case _:
                 channel = self.parts.fabric.by_datapath.get(input.datapath_id)
                 if channel and channel.connected:

@@ -14,9 +14,11 @@ def findings(parts: Parts) -> list[Finding]:
     for datapath_id in parts.fabric.strangers:
         message = "it is connected, but no node has this datapath id, so it gets no rules"
         found.append(Finding("warning", f"switch {datapath_id:#018x}", message))
+    for refusal in parts.fabric.refusals():
+        found.append(Finding("error", f"switch at {refusal.address}", refusal.reason))
     for state in parts.links.states.values():
         found += _link(parts, state)
-    for (one, port), (other, far_port) in parts.links.unplanned.items():
+    for (one, port), (other, far_port) in parts.links.unplanned():
         message = f"port {port} of {one} leads to port {far_port} of {other}"
         found.append(
             Finding(

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 from orchestrator.control.channel import Channel, Outcome
 from orchestrator.control.context import Context
-from orchestrator.control.openflow import SwitchUp
+from orchestrator.control.openflow import SwitchRefused, SwitchUp
 from orchestrator.steering.pipeline import TABLES
 
 MOST_READS = 8
@@ -12,6 +12,9 @@ MOST_READS = 8
 RULES_READ_PER_SECOND = 2000
 """What background reading may cost. A large network is read less often than asked."""
 MOST_STRANGERS = 1000
+MOST_REFUSALS = 100
+REFUSAL_SECONDS = 20.0
+"""How long a refusal is remembered. Open vSwitch tries again within 8 s."""
 
 
 class Fabric:
@@ -25,6 +28,7 @@ class Fabric:
         self.strangers: dict[int, None] = {}
         """Connected switches that the scenario does not name. They get no rules."""
         self.last_arrival = context.tasks.now()
+        self._refused: dict[SwitchRefused, float] = {}
         self._unsynced: dict[Channel, None] = {}
         context.tasks.spawn(self._watch())
         context.tasks.spawn(self._audit())
@@ -53,6 +57,19 @@ class Fabric:
         if channel := self.by_datapath.get(datapath_id):
             channel.close(f"switch {channel.node} disconnected")
             self._context.log("switch", f"switch {channel.node} has lost its control channel")
+
+    def refuse(self, event: SwitchRefused) -> None:
+        self._refused.pop(event, None)
+        self._refused[event] = self._context.tasks.now()
+        if len(self._refused) > MOST_REFUSALS:
+            del self._refused[next(iter(self._refused))]
+
+    def refusals(self) -> list[SwitchRefused]:
+        """Return the recent ones, unless every switch is connected by now."""
+        if all(channel.connected for channel in self.channels.values()):
+            return []
+        since = self._context.tasks.now() - REFUSAL_SECONDS
+        return [event for event, time in self._refused.items() if time > since]
 
     async def confirm(self, nodes: Iterable[str]) -> dict[str, Outcome]:
         waiting = {node: self.channels[node].confirm() for node in nodes}

@@ -41,13 +41,20 @@ class LinkState:
         return Resource("link", self.link.id)
 
 
+@dataclass
+class _Cable:
+    """Where a port leads, although the scenario has no such link."""
+
+    far: End
+    unheard: int = 0
+
+
 class Links:
     def __init__(self, context: Context, fabric: Fabric) -> None:
         self._context, self._fabric = context, fabric
         self.states = {id: LinkState(link) for id, link in context.network.links.items()}
         self.at: dict[End, LinkState] = {}
-        self.unplanned: dict[End, End] = {}
-        """Cables that the scenario has no link for."""
+        self._unplanned: dict[End, _Cable] = {}
         for state in self.states.values():
             context.bar(state.resource, "down")
 
@@ -73,7 +80,8 @@ class Links:
         ports = dict((one, other))
         state = self._identify(ports)
         if state is None:
-            self.unplanned[min(one, other)] = max(one, other)
+            if len(ports) == 2:  # Between two ports of one switch, it is an idle appliance.
+                self._unplanned[one] = _Cable(other)
             return None
         if state.ports != ports:
             for stale in dict.fromkeys([state, self.at.get(one), self.at.get(other)]):
@@ -84,8 +92,26 @@ class Links:
             self._wire(state, ports)
             self._context.journal.put("link", state.link.id, LinkRecord(ports))
         state.verified = True
-        self.unplanned.pop(min(one, other), None)
+        self._unplanned.pop(one, None)
+        self._unplanned.pop(other, None)
         return state
+
+    def note_hello(self, end: End) -> None:
+        """Take note that a hello has left by a port, and forget a cable that loses them."""
+        if cable := self._unplanned.get(end):
+            cable.unheard += 1
+            if cable.unheard > 2:
+                del self._unplanned[end]
+
+    def unplanned(self) -> list[tuple[End, End]]:
+        """Return the cables that the scenario has no link for."""
+
+        def is_up(end: End) -> bool:
+            port = self._fabric.channels[end[0]].ports.get(end[1])
+            return port is not None and port.up
+
+        cables = {(min(end, c.far), max(end, c.far)) for end, c in self._unplanned.items()}
+        return sorted(cable for cable in cables if all(map(is_up, cable)))
 
     def hear_echo(self, state: LinkState) -> None:
         state.misses = 0

@@ -35,6 +35,14 @@ class SwitchDown:
 
 
 @dataclass(frozen=True, slots=True)
+class SwitchRefused:
+    """A peer did not get through the handshake, so its datapath id is unknown."""
+
+    address: str
+    reason: str
+
+
+@dataclass(frozen=True, slots=True)
 class PortChanged:
     datapath_id: int
     port: Port
@@ -77,7 +85,14 @@ class CountersRead:
 
 
 SwitchEvent = (
-    SwitchUp | SwitchDown | PortChanged | FrameReceived | Programmed | TablesRead | CountersRead
+    SwitchUp
+    | SwitchDown
+    | SwitchRefused
+    | PortChanged
+    | FrameReceived
+    | Programmed
+    | TablesRead
+    | CountersRead
 )
 
 # To switches, which carry them out in the order given

@@ -36,6 +36,7 @@ class Prober:
     def greet_port(self, channel: Channel, number: int) -> None:
         state = self._links.at.get((channel.node, number))
         if self._may_be_link(channel, number) and not (state and state.up):
+            self._links.note_hello((channel.node, number))
             self._send("hello", channel, number)
 
     def hear(self, channel: Channel, port: int, frame: bytes) -> None:

@@ -10,7 +10,15 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
-from orchestrator.control.commands import Answer, Command, Refusal, Reload
+from orchestrator.control.commands import (
+    AddChain,
+    Answer,
+    Command,
+    Refusal,
+    Reload,
+    RemoveChain,
+    UpdateChain,
+)
 from orchestrator.control.effects import Request
 from orchestrator.control.openflow import SwitchEvent
 from orchestrator.control.records import FlowRecord
@@ -104,8 +112,22 @@ class Service:
         ticket, waiter = next(self._tickets), _Waiter()
         self._waiters[ticket] = waiter
         self._inbox.put(Request(ticket, command))
-        waiter.done.wait(wait)
+        if not waiter.done.wait(wait):
+            with self._lock:
+                if not waiter.done.is_set() and not self._is_stored(command):
+                    reason = "the request is still waiting to be stored"
+                    return Refusal("unavailable", f"{reason}; ask again to learn the outcome")
         return waiter.answer
+
+    def _is_stored(self, command: Command) -> bool:
+        """No answer yet counts as an acknowledgement, and that must survive a crash."""
+        match command:
+            case AddChain(chain, dry_run=False) | UpdateChain(chain):
+                record = self._writer.records.get(("chain", chain.id))
+                return isinstance(record, FlowRecord) and record.chain == chain
+            case RemoveChain(id):
+                return ("chain", id) not in self._writer.records
+        return True
 
     def reload(self, wait: float) -> Answer | None:
         network, chains = read_scenario(self._settings.scenario)

@@ -1,0 +1,48 @@
+from orchestrator.control.openflow import SwitchRefused
+from orchestrator.model.network import Network
+from orchestrator.model.plan import Instance
+from tests.support.world import World
+from tests.support.world_fabric import Box
+from tests.support.world_square import running, square
+
+
+def subjects(world):
+    return [finding.subject for finding in world.controller.doctor()]
+
+
+def test_a_cable_that_the_scenario_lacks_is_named_until_it_is_pulled():
+    real = square()
+    world = World(real)
+    links = [link for link in real.links.values() if link.id != "ab"]
+    world.network = Network(real.nodes.values(), links, real.functions.values())
+    world.start().ready().run_for(1)
+    assert subjects(world) == ["cable a to b"]
+    world.set_link("ab", False)
+    world.run_for(0.1)
+    assert subjects(world) == []
+    world.set_link("ab", True)
+    world.run_for(40)
+    assert subjects(world) == ["cable a to b"]
+    world.set_link("ab", False, silently=True)
+    world.run_for(40)
+    assert subjects(world) == []
+
+
+def test_an_idle_appliance_is_no_cable():
+    world = World(square())
+    switch = world.switches["a"]
+    ports = switch.add_port("in"), switch.add_port("out")
+    instance = Instance("idle", "a", "firewall")
+    switch.boxes.update(dict.fromkeys(ports, Box(instance, ports)))
+    world.start().ready().run_for(12)
+    assert subjects(world) == []
+
+
+def test_a_refused_switch_is_named_while_it_keeps_trying():
+    world = running()
+    world.set_reachable("d", False)
+    world.controller.handle(SwitchRefused("192.0.2.4", "it does not speak OpenFlow 1.3"))
+    world.run_for(1)
+    assert subjects(world) == ["node d", "switch at 192.0.2.4"]
+    world.run_for(30)
+    assert subjects(world) == ["node d"]

@@ -1,0 +1,20 @@
+from unittest.mock import Mock
+
+from orchestrator.control.commands import AddChain
+from orchestrator.formats.chains import chain_from_document
+from orchestrator.service.runtime import Service
+from orchestrator.service.settings import Settings
+from tests.support.controller import scenario_file
+from tests.support.controller_scenario import CHAIN, TRIANGLE
+
+
+def test_a_request_that_is_not_stored_in_time_is_not_acknowledged(tmp_path):
+    settings = Settings(scenario=scenario_file(TRIANGLE, tmp_path), state_dir=tmp_path / "state")
+    service = Service(settings, switches=Mock())
+    service.start()
+    try:
+        # With no switch yet, requests are held.
+        answer = service.request(AddChain(chain_from_document(CHAIN, None)), wait=0)
+    finally:
+        service.stop()
+    assert answer.kind == "unavailable" and "waiting to be stored" in answer.reason
