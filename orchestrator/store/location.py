@@ -122,9 +122,10 @@ def _read_password(options: dict[str, str]) -> str | None:
         content = _read("password_file", options["password_file"])
         utf16 = content.startswith((b"\xff\xfe", b"\xfe\xff"))
         try:
-            password = content.decode("utf-16" if utf16 else "utf-8-sig").rstrip("\r\n")
+            text = content.decode("utf-16" if utf16 else "utf-8-sig")
         except ValueError:
             raise _bad(f"password_file: {options['password_file']} is not UTF-8 text") from None
+        password = re.split("[\r\n]", text)[0]
     else:
         password = os.environ.get(PASSWORD_VARIABLE, "")
     if not password:

@@ -54,7 +54,7 @@ def test_a_bad_location_names_its_fault_and_repeats_no_password(text, message, m
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
-@pytest.mark.parametrize("ending", ["", "\n", "\r\n"])
+@pytest.mark.parametrize("ending", ["", "\n", "\r\n", "\n  \n"])
 def test_a_password_file_is_read_as_editors_save_it(tmp_path, encoding, ending):
     (tmp_path / "password").write_bytes(f" hunter2é{ending}".encode(encoding))
     location = parse_location(f"etcd://a/x?user=me&password_file={tmp_path}/password", STATE)
