@@ -50,6 +50,7 @@ class Deployment(contextlib.ExitStack):
             for controller in self.controllers:
                 controller.wait_until("/healthz")
             self.leader()
+            wait_for(lambda: all(map(knows_a_leader, self.controllers)), 90, "the standbys")
             self.push(stack.pop_all())
         return self
 
@@ -117,6 +118,10 @@ def carries(switches, chain):
         assert trace.delivered == [chain["destination"]], (chain["id"], trace)
         assert trace.functions == chain["functions"], (chain["id"], trace)
     return bool(trace.delivered)
+
+
+def knows_a_leader(controller):
+    return "\nsfc_leader_info{" in (try_call(controller, "GET", "/metrics")[1] or "")
 
 
 def follows(standby, leader):
