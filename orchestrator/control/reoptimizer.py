@@ -5,6 +5,7 @@ from functools import partial
 from math import fsum
 from typing import NamedTuple
 
+from orchestrator.control.bound import carried_over
 from orchestrator.control.commands import Reoptimize, Reoptimized
 from orchestrator.control.context import Context
 from orchestrator.control.effects import Solve
@@ -14,13 +15,14 @@ from orchestrator.control.mover import Mover
 from orchestrator.control.placer import Placer, Renamer, at_rest
 from orchestrator.control.solving import Suggestion, suggest
 from orchestrator.control.tasks import Future
-from orchestrator.model.chain import Chain
 from orchestrator.model.errors import FailedError
 from orchestrator.model.ledger import Ledger
 from orchestrator.model.plan import Cost, Placement
 from orchestrator.model.verifier import placement_faults
 
 AT_ONCE = 128
+REHEARSED_AT_ONCE = 32
+"""After so many moves, arrivals and failures get their turn."""
 RETIRE_SECONDS = 10.0
 NOISE = 1e-9
 """A saving below this share of the cost is rounding."""
@@ -48,17 +50,19 @@ class Reoptimizer:
             solved = {f.chain.id: p for f in self._installer.chains() if (p := self._movable(f))}
             work = partial(suggest, ledger, set(solved), command)
             suggestion: Suggestion = await context.outside.call(Solve(work, command.time_limit))
-            known = set(ledger.instances)
-            moves, before, after = self._rehearse(suggestion.moves, solved, known, command)
+            known, stage = set(ledger.instances), self._at_rest()
+            present = stage.placements
+            moves, before, after = await self._rehearse(suggestion.moves, solved, known, stage)
+            if before - after < command.min_saving - NOISE * before:
+                moves, after = [], before
             if not command.dry_run:
                 moves = await self._carry_out(moves, known, "re-optimization")
                 before, after = self._costs(moves)
                 if after > before:
                     moves = await self._undo(moves)
                     before, after = self._costs(moves)
-            # The bound is for the chains that were solved for, and others may have left since.
-            same = self._chains() >= {placement.chain for placement in ledger.placements}
-            bound = suggestion.lower_bound if same else None
+                present = list(self._working().values())
+            bound = carried_over(suggestion.lower_bound, ledger, solved, present, context.ledger)
             pairs = tuple((move.before, move.after) for move in moves)
             result = Reoptimized(before, after, pairs, context.tasks.now() - began, bound)
             self._account(result, command)
@@ -88,19 +92,21 @@ class Reoptimizer:
         steady = version.chain == flow.chain and not version.bypassed
         return version.placement if steady and not flow.chain.pinned else None
 
-    def _rehearse(
+    async def _rehearse(
         self,
         placements: Iterable[Placement],
         solved: Mapping[str, Placement],
         known: set[str],
-        command: Reoptimize,
+        ledger: Ledger,
     ) -> tuple[list[Move], float, float]:
         """Try the moves on a copy of the present, and keep them up to the cheapest point."""
-        ledger, network = self._at_rest(), self._context.network
+        network = self._context.network
         renamer, moves = Renamer(known, ledger), list[Move]()
         cost = start = least = ledger.cost().total
         kept = 0
-        for wanted in placements:
+        for i, wanted in enumerate(placements, 1):
+            if i % REHEARSED_AT_ONCE == 0:
+                await self._context.tasks.sleep(0)
             flow = self._installer.flows.get(("chain", wanted.chain.id))
             old, new = solved[wanted.chain.id], renamer.rename(wanted)
             if flow is None or self._movable(flow) is not old:
@@ -115,11 +121,9 @@ class Reoptimizer:
             cost += new.routing_cost(network) - old.routing_cost(network)
             for id, function in touched.items():
                 cost += ((id in ledger.instances) - (id in ran)) * network.functions[function].cost
-            moves.append(Move(flow, old, wanted))
+            moves.append(Move(flow, old, new))
             if cost < least - NOISE * start:
                 least, kept = cost, len(moves)
-        if start - least < command.min_saving:
-            return [], start, start
         return moves[:kept], start, least
 
     async def _carry_out(self, moves: list[Move], known: set[str], why: str) -> list[Move]:
@@ -165,21 +169,21 @@ class Reoptimizer:
         flows = {move.flow for move in undone}
         return [move for move in moves if move.flow not in flows]
 
+    def _working(self) -> dict[Flow, Placement]:
+        flows = self._installer.chains()
+        return {f: f.working.placement for f in flows if f.working and f.working.placement}
+
     def _costs(self, moves: list[Move]) -> tuple[float, float]:
         """Return the present cost without the moves, and with them."""
-        now = {f: f.working.placement for f in self._installer.chains() if f.working}
+        now = self._working()
         then = now | {move.flow: move.before for move in moves if now.get(move.flow) is move.after}
         return self._cost(then.values()), self._cost(now.values())
 
-    def _cost(self, placements: Iterable[Placement | None]) -> float:
-        placed, network = list(filter(None, placements)), self._context.network
+    def _cost(self, placements: Iterable[Placement]) -> float:
+        placed, network = list(placements), self._context.network
         used = {step.instance: step.function for each in placed for step in each.steps}
         functions = fsum(network.functions[name].cost for name in used.values())
         return Cost.of(network, placed, ()).routing + functions
-
-    def _chains(self) -> set[Chain]:
-        versions = (flow.working for flow in self._installer.chains())
-        return {v.placement.chain for v in versions if v and v.placement}
 
     def _account(self, result: Reoptimized, command: Reoptimize) -> None:
         if command.dry_run:
@@ -187,7 +191,7 @@ class Reoptimizer:
         tally, before, after = self._context.tally, result.cost_before, result.cost_after
         tally.reoptimizations += 1
         tally.savings += max(0.0, before - after)
-        if result.lower_bound:
-            tally.gap = max(0.0, after / result.lower_bound - 1)
+        if (bound := result.lower_bound) is not None:
+            tally.gap = 0.0 if after <= bound else after / bound - 1 if bound else None
         message = f"moved {len(result.moves)} chains: the cost was {before:.2f} and is {after:.2f}"
         self._context.log("reoptimized", message)

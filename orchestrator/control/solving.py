@@ -6,7 +6,10 @@ from typing import NamedTuple
 from orchestrator.control.commands import Reoptimize
 from orchestrator.model.ledger import Ledger
 from orchestrator.model.plan import Placement
-from orchestrator.placement.budget import Budget
+from orchestrator.placement.budget import Budget, Progress
+
+COMPILING, SOLVING = Progress("loading compiled code"), Progress("the time limit starts")
+"""Reported so that whoever waits for the work knows how long it may take."""
 
 
 class Suggestion(NamedTuple):
@@ -17,12 +20,16 @@ class Suggestion(NamedTuple):
 def suggest(
     ledger: Ledger, movable: Collection[str], command: Reoptimize, budget: Budget
 ) -> Suggestion:
-    from orchestrator.placement.reoptimize import propose
+    seconds = budget.remaining()
+    from orchestrator.placement.reoptimize import propose, warm_up
 
+    if command.reroute:
+        budget.report(COMPILING)
+        warm_up()
     proposal = propose(
         ledger,
         movable,
-        budget,
+        _begin(budget, seconds),
         reroute=command.reroute,
         max_moves=command.max_moves,
         min_saving=command.min_saving,
@@ -31,6 +38,13 @@ def suggest(
 
 
 def rescue(ledger: Ledger, stranded: Sequence[Placement], budget: Budget) -> tuple[Placement, ...]:
+    seconds = budget.remaining()
     from orchestrator.placement import reoptimize
 
-    return reoptimize.rescue(ledger, stranded, budget)
+    return reoptimize.rescue(ledger, stranded, _begin(budget, seconds))
+
+
+def _begin(budget: Budget, seconds: float) -> Budget:
+    """Start the clock afresh, since importing and compiling are no part of the time limit."""
+    budget.report(SOLVING)
+    return Budget(budget.clock, seconds, budget.interrupted, budget.report)

@@ -3,6 +3,9 @@
 A move adds a chain's new placement and only then removes the old one, so it needs room for both.
 """
 
+from collections import defaultdict
+from math import isclose
+
 from orchestrator.model.ledger import Ledger
 from orchestrator.model.plan import Placement
 from orchestrator.model.verifier import placement_faults
@@ -21,6 +24,7 @@ class Migration:
         self.moves: dict[str, Placement] = {}
         """By chain, in the order to make them. No chain moves twice."""
         self.tolerance = ROUNDING * ledger.cost().total
+        self._ran = set(ledger.instances)
         self._history: list[tuple[Placement, float]] = []
         """For each move: the old placement, and the saving of all moves up to it."""
 
@@ -60,24 +64,44 @@ class Migration:
     def useful_moves(self, budget: Budget) -> list[Placement]:
         """Return the moves less those that could be undone at the end, at no cost."""
         ledger, useful = self.ledger.copy(), dict(self.moves)
-        for old, _ in reversed(self._history):
-            new = useful[old.chain.id]
+        olds = {old.chain.id: old for old, _ in reversed(self._history)}
+        for group in self._groups(olds):
             if budget.is_spent():
                 break
-            if saving_of(ledger, new, old) >= -self.tolerance and not placement_faults(old, ledger):
-                swap(ledger, new, old)
-                del useful[old.chain.id]
+            back = [(useful[chain], olds[chain]) for chain in group if chain in useful]
+            if back and saving_of(ledger, *back) >= -self.tolerance and _swap_all(ledger, back):
+                for _, old in back:
+                    del useful[old.chain.id]
         return list(useful.values())
 
+    def _groups(self, olds: dict[str, Placement]) -> list[list[str]]:
+        """Return each chain, those that open or close one instance, and the unions of those."""
+        sharing: dict[str, list[str]] = defaultdict(list)
+        for chain, old in olds.items():
+            for name in instances_of(self.moves[chain]) | instances_of(old):
+                if (name in self._ran) != (name in self.ledger.instances):
+                    sharing[name].append(chain)
+        groups = [group for group in sharing.values() if len(group) > 1]
+        unions: list[set[str]] = []
+        for group in groups:
+            joined = set(group).union(*(each for each in unions if not each.isdisjoint(group)))
+            unions = [*(each for each in unions if each.isdisjoint(group)), joined]
+        return [*([chain] for chain in olds), *groups, *map(sorted, unions)]
 
-def saving_of(ledger: Ledger, old: Placement, new: Placement) -> float:
-    """Return by how much the ledger's cost would fall if one placement replaced the other."""
-    network, chain = ledger.network, old.chain.id
-    leaves, enters = instances_of(old), instances_of(new)
-    saving = old.routing_cost(network) - new.routing_cost(network)
-    for name, function in leaves.items():
-        if name not in enters and ledger.load(name) == ledger.held(chain, name):
-            saving += network.functions[function].cost
+
+def saving_of(ledger: Ledger, *changes: tuple[Placement, Placement]) -> float:
+    """Return by how much the cost would fall if in each pair the second replaced the first."""
+    network, saving = ledger.network, 0.0
+    leaves: dict[str, float] = {}
+    enters: dict[str, str] = {}
+    for old, new in changes:
+        saving += old.routing_cost(network) - new.routing_cost(network)
+        enters |= instances_of(new)
+        for name in instances_of(old):
+            leaves[name] = leaves.get(name, 0.0) + ledger.held(old.chain.id, name)
+    for name, load in leaves.items():
+        if name not in enters and isclose(ledger.load(name), load, rel_tol=1e-13):
+            saving += network.functions[ledger.instances[name].function].cost
     for name, function in enters.items():
         if name not in ledger.instances:
             saving -= network.functions[function].cost
@@ -86,7 +110,26 @@ def saving_of(ledger: Ledger, old: Placement, new: Placement) -> float:
 
 def swap(ledger: Ledger, old: Placement, new: Placement) -> float:
     """Replace a chain's placement, and return the saving."""
-    saving = saving_of(ledger, old, new)
+    saving = saving_of(ledger, (old, new))
     ledger.add(new)
     ledger.remove(old)
     return saving
+
+
+def _swap_all(ledger: Ledger, changes: list[tuple[Placement, Placement]]) -> bool:
+    """Replace several placements at one stroke, if the result holds. Tell whether it does."""
+    for old, _ in changes:
+        ledger.remove(old)
+    added = []
+    for _, new in changes:
+        if placement_faults(new, ledger):
+            break
+        ledger.add(new)
+        added.append(new)
+    else:
+        return True
+    for new in added:
+        ledger.remove(new)
+    for old, _ in changes:
+        ledger.add(old)
+    return False

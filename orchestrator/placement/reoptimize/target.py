@@ -28,14 +28,18 @@ Way = Callable[[Placement], Placement | None]
 
 def migrate(
     ledger: Ledger, placements: Iterable[Placement], budget: Budget, max_moves: int | None = None
-) -> Migration:
-    """Return the moves that save the most on the way to some new placements."""
-    best, wanted = Migration(ledger), list(placements)
+) -> tuple[Migration, set[str]]:
+    """Return the moves that save the most on the way to some new placements.
+
+    The second result is the chains that found no room to move.
+    """
+    best, wanted, stuck = Migration(ledger), list(placements), set()
     while not budget.is_spent():
         migration = Migration(ledger)
         target = _Target(migration, wanted)
         if max_moves is None or len(target.placements) <= max_moves:
             target.approach(budget)
+            stuck |= target.placements.keys() - migration.moves.keys()
         else:
             target.take_best_groups(max_moves, budget)
         wanted = migration.useful_moves(budget)
@@ -45,7 +49,7 @@ def migrate(
             best = migration
         if all_useful:
             break
-    return best
+    return best, stuck
 
 
 class _Target:

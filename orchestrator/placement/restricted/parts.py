@@ -7,7 +7,7 @@ from orchestrator.model.ledger import Ledger, Pool
 from orchestrator.model.plan import Placement
 from orchestrator.placement.restricted.routes import Route
 
-PART_CHAINS = 24
+PART_CHAINS, MAX_PART_CHAINS = 12, 48
 Holder = tuple[str, str, str | None]
 """The node, the function and the id of an instance. A pool has no id."""
 
@@ -43,7 +43,8 @@ def parts(
 def _filled(chains: list[str], groups: Iterable[list[str]]) -> list[str]:
     part = dict.fromkeys(chains)
     for group in groups:
-        if len(part) >= PART_CHAINS:
+        # One instance by itself has nothing to merge with, however many chains it serves.
+        if len(part) >= PART_CHAINS and len(part) > len(set(chains)):
             break
         part.update(dict.fromkeys(group))
-    return list(part)[: 2 * PART_CHAINS]
+    return list(part)[:MAX_PART_CHAINS]
