@@ -7,13 +7,13 @@ import json
 from collections.abc import Callable
 from typing import Any
 
-from orchestrator.cli.client import Client
 from rich.console import Console
 
 from mininet_scenarios import faults, hosts, instances, system
 from mininet_scenarios.folder import Folder
 from mininet_scenarios.functions import TELNET
 from mininet_scenarios.tables import counters_table
+from orchestrator.cli.client import Client
 from orchestrator.model.errors import FailedError
 
 _OFFICE: dict[str, Any] = {
@@ -93,9 +93,12 @@ class Demo:
         self._out.print(counters_table(instances.counters(folder)))
 
     def _show_blocking(self) -> None:
-        blocked = not hosts.transfer(self._folder, "ie", "gr", TELNET, timeout=1)
-        dropped = sum(counts.dropped for counts in instances.counters(self._folder).values())
-        self._check(f"the firewall drops telnet (port {TELNET}) from ie to gr", blocked and dropped)
+        def has_dropped() -> bool:
+            return any(counts.dropped for counts in instances.counters(self._folder).values())
+
+        arrived = hosts.transfer(self._folder, "ie", "gr", TELNET, timeout=1)
+        blocked = not arrived and system.wait_until(has_dropped, 10)
+        self._check(f"the firewall drops telnet (port {TELNET}) from ie to gr", blocked)
         unanswered = not hosts.ping(self._folder, "uk", "fr", wait=1)
         self._check("no chain joins uk and fr, so a ping goes unanswered", unanswered)
 

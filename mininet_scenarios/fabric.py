@@ -7,6 +7,7 @@ from pathlib import Path
 
 from mininet_scenarios import functions, instances, ovs, system
 from mininet_scenarios.folder import Folder
+from mininet_scenarios.wiring import Appliance
 from orchestrator.model.network import Network
 from orchestrator.model.plan import Instance
 
@@ -38,6 +39,10 @@ def build(folder: Folder, network: Network) -> None:
         variables=ovs.variables(folder),
     )
     for appliance in folder.setup["wiring"]["appliances"]:
-        node, function, ports = appliance["node"], appliance["function"], appliance["ports"]
-        stand_in = Instance(f"{function}@{node}:{ports[0]['number']}", node, function)
-        instances.start(folder, stand_in, functions.recipe(network.functions[function]), ports)
+        recipe = functions.recipe(network.functions[appliance["function"]])
+        instances.start(folder, stand_in(appliance), recipe, appliance["ports"])
+
+
+def stand_in(appliance: Appliance) -> Instance:
+    node, function = appliance["node"], appliance["function"]
+    return Instance(f"{function}@{node}:{appliance['ports'][0]['number']}", node, function)

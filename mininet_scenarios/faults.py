@@ -50,13 +50,24 @@ def set_switch(folder: Folder, node: str, state: Literal["down", "disconnected",
 
 def silence_instance(folder: Folder, id: str) -> None:
     """Make an instance drop everything, probes too, while its ports stay up."""
-    rules = "insert rule netdev sfc west drop; insert rule netdev sfc east drop"
-    system.run(*system.inside(instances.namespace(folder, id)), "nft", rules)
+    hook = "type filter hook ingress devices = { west, east } priority -1; policy drop;"
+    restore_instance(folder, id)  # A hook cannot be added twice.
+    _in_instance(folder, id, f"add chain netdev silence everything {{ {hook} }}")
+
+
+def restore_instance(folder: Folder, id: str) -> None:
+    """Undo `silence_instance`."""
+    _in_instance(folder, id, "delete table netdev silence")
 
 
 def kill_instance(folder: Folder, id: str) -> None:
     instances.namespace(folder, id)
     instances.stop(folder, id)
+
+
+def _in_instance(folder: Folder, id: str, change: str) -> None:
+    home = system.inside(instances.namespace(folder, id))
+    system.run(*home, "nft", "--file", "-", input=f"add table netdev silence\n{change}\n")
 
 
 def _apply(folder: Folder, ids: Collection[str]) -> None:

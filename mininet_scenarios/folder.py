@@ -70,6 +70,11 @@ class Folder:
             ) from None
 
     @property
+    def scenario_copy(self) -> Path:
+        """The scenario as it was at `up`, for when the user's file is gone."""
+        return self.files / f"scenario{Path(self.setup['scenario']).suffix}"
+
+    @property
     def run(self) -> Path:
         return RUN / self.id
 

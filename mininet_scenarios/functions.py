@@ -10,6 +10,7 @@ from pydantic import Field
 
 from orchestrator.drivers.options import Options, bad_option, read_options
 from orchestrator.model.network import Function
+from orchestrator.steering.frames import HEALTH, LLDP
 
 Kind = Literal["pass", "firewall", "marker", "conntrack", "nat"]
 
@@ -61,11 +62,12 @@ def recipe(function: Function) -> Recipe:
     return _bump("")
 
 
+_PROBES = f"{{ {HEALTH}, {LLDP} }}"
 _DROP = 'counter name "dropped" drop'
 
 
 def _wire(west: str, east: str, more: str = "") -> str:
-    """Return the table that passes health probes, counts the rest and then applies rules."""
+    """Return the table that passes probes, counts the rest and then applies rules."""
     return f"""
         table netdev sfc {{
             counter forwarded {{}}
@@ -74,13 +76,13 @@ def _wire(west: str, east: str, more: str = "") -> str:
             {more}
             chain west {{
                 type filter hook ingress device west priority 0
-                ether type 0x88b5 fwd to east
+                ether type {_PROBES} fwd to east
                 counter name "forwarded"
                 {west}
             }}
             chain east {{
                 type filter hook ingress device east priority 0
-                ether type 0x88b5 fwd to west
+                ether type {_PROBES} fwd to west
                 counter name "reversed"
                 {east}
             }}

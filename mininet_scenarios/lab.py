@@ -1,6 +1,7 @@
 """Starting a lab, and starting its controllers again."""
 
 import contextlib
+import shutil
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from importlib.util import find_spec
@@ -30,6 +31,8 @@ class Choices:
 
 def up(scenario: Path, directory: Path, choices: Choices, report: Callable[[str], None]) -> Folder:
     """Start a lab, and return once its chains are active or down. A failure leaves nothing."""
+    if scenario.is_fifo():
+        raise BadInputError(f"{scenario} is a pipe; the controller needs a file to read again")
     network = read_scenario(scenario).network
     wiring = wire(network)
     for function in network.functions.values():
@@ -44,6 +47,7 @@ def up(scenario: Path, directory: Path, choices: Choices, report: Callable[[str]
             folder.logs.mkdir(parents=True)
             setup = _setup(folder, made_directory, scenario, wiring, choices)
             write_json(folder.setup_file, setup)
+            shutil.copy(scenario, folder.scenario_copy)
             report(f"Starting {_size(network)} in Mininet")
             fabric.build(folder, network)
             report("Starting the controller" + "s" * (choices.controllers > 1))

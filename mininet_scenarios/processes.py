@@ -4,13 +4,14 @@ import contextlib
 import os
 import signal
 import subprocess
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from pathlib import Path
 
 from mininet_scenarios import system
 
 _GATE = 'read -r _ && exec "$@" </dev/null'
-_GRACE = 3.0
+_MARK = "SFCLAB_DAEMON"
+_KILL_LIMIT = 30.0
 _LOG_LINES = 12
 
 
@@ -35,7 +36,7 @@ class Daemon:
                 stdin=subprocess.PIPE,
                 stdout=log,
                 stderr=log,
-                env=environment,
+                env={**environment, _MARK: str(self._record)},
                 cwd=directory,
                 start_new_session=True,
             )
@@ -53,6 +54,19 @@ class Daemon:
         pid, birth = self._recorded()
         return pid is not None and _birth(pid) == birth
 
+    def family(self) -> set[int]:
+        """Return the daemon, if it lives, and the children in its session, which can outlive it.
+
+        A dead daemon's id may be another's by now, so a child must also bear the daemon's mark.
+        """
+        leader, mark = self.pid, os.fsencode(f"{_MARK}={self._record}")
+        found = {leader} if leader and self.is_alive() else set()
+        for pid in map(int, filter(str.isdigit, os.listdir("/proc"))):
+            with contextlib.suppress(OSError):
+                if os.getsid(pid) == leader and mark in _variables(pid):
+                    found.add(pid)
+        return found
+
     def last_words(self) -> str:
         lines = self._log.read_text(errors="replace").splitlines() if self._log.exists() else []
         return "\n".join(lines[-_LOG_LINES:])
@@ -66,14 +80,8 @@ class Daemon:
 
 
 def stop(daemons: Collection[Daemon]) -> None:
-    """End daemons with their children: politely, then by force."""
-    groups = [daemon.pid for daemon in daemons if daemon.is_alive() and daemon.pid]
-    for signals in (signal.SIGTERM, signal.SIGCONT), (signal.SIGKILL,):
-        for group in groups:
-            for number in signals:
-                with contextlib.suppress(ProcessLookupError):
-                    os.killpg(group, number)
-        system.wait_until(lambda: not any(daemon.is_alive() for daemon in daemons), _GRACE)
+    """Kill daemons and their children. They have nothing to save, since their files go too."""
+    _kill_all(lambda: {pid for daemon in daemons for pid in daemon.family()})
 
 
 def remove_namespaces(names: Collection[str]) -> None:
@@ -82,20 +90,31 @@ def remove_namespaces(names: Collection[str]) -> None:
     if not present:
         return
 
-    def emptied() -> bool:
+    def tenants() -> set[int]:
         listed = system.run("ip", "-batch", "-", input=_each("netns pids", present))
-        tenants = {int(pid) for pid in listed.split()} - {os.getpid()}
-        for pid in tenants:
+        return {int(pid) for pid in listed.split()} - {os.getpid()}
+
+    _kill_all(tenants)
+    system.run("ip", "-force", "-batch", "-", input=_each("netns delete", present))
+
+
+def _kill_all(find: Callable[[], set[int]]) -> None:
+    def none_left() -> bool:
+        found = find()
+        for pid in found:
             with contextlib.suppress(ProcessLookupError):
                 os.kill(pid, signal.SIGKILL)
-        return not tenants
+        return not found
 
-    system.wait_until(emptied, _GRACE)
-    system.run("ip", "-force", "-batch", "-", input=_each("netns delete", present))
+    system.wait_until(none_left, _KILL_LIMIT)
 
 
 def _each(command: str, names: Collection[str]) -> str:
     return "".join(f"{command} {name}\n" for name in names)
+
+
+def _variables(pid: int) -> list[bytes]:
+    return Path(f"/proc/{pid}/environ").read_bytes().split(b"\0")
 
 
 def _birth(pid: int) -> str | None:

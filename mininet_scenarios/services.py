@@ -48,7 +48,7 @@ def start(folder: Folder, timeout: float, report: Callable[[str], None]) -> int:
     daemons = [_controller(folder, i) for i in range(len(apis))]
     dead = [i for i, daemon in enumerate(daemons) if not _answers(daemon, apis[i])]
     for i in dead:
-        _start_controller(folder, i)
+        _start_controller(folder, i, _scenario(folder, report))
     write_summary(folder)
     for i in dead:
         _await(daemons[i], apis[i], "/healthz")
@@ -88,9 +88,17 @@ def _controller(folder: Folder, index: int) -> Daemon:
     return folder.daemon(f"controller-{index + 1}")
 
 
-def _start_controller(folder: Folder, index: int) -> None:
+def _scenario(folder: Folder, report: Callable[[str], None]) -> Path:
+    original = Path(folder.setup["scenario"])
+    if original.exists():
+        return original
+    report(f"{original} is gone, so the controller reads its copy, {folder.scenario_copy}")
+    return folder.scenario_copy
+
+
+def _start_controller(folder: Folder, index: int, scenario: Path) -> None:
     setup = folder.setup
-    scenario, ports = Path(setup["scenario"]), setup["controllers"][index]
+    ports = setup["controllers"][index]
     given: dict[str, Any] = {"default_driver": "lab", **setup["settings"]}
     if setup["etcd"]:
         given.setdefault("store", f"etcd://127.0.0.1:{setup['etcd'][0]}/lab")
@@ -103,8 +111,6 @@ def _start_controller(folder: Folder, index: int) -> None:
     )
     variables = _environment_without("SFC_") | settings.to_environment() | ovs.variables(folder)
     variables[LAB_VARIABLE] = str(folder.directory)
-    if not scenario.exists():
-        raise FailedError(f"the lab's scenario, {scenario}, is gone")
     command = [*_PYTHON, "orchestrator", "serve", str(scenario), "--runtime", setup["runtime"]]
     _controller(folder, index).start(command, variables, scenario.parent)
 

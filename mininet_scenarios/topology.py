@@ -21,6 +21,14 @@ class _Controller(RemoteController):
         """Do nothing: the controller starts later."""
 
 
+class _Switch(OVSSwitch):
+    isSetup = True  # Mininet's own check gives the database one second, too few on a busy machine.
+
+    @classmethod
+    def isOldOVS(cls) -> bool:
+        return False
+
+
 def main() -> None:
     order = json.load(sys.stdin)
     setLogLevel("error")
@@ -28,7 +36,7 @@ def main() -> None:
     Mininet.inited = True
     most_files = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
     resource.setrlimit(resource.RLIMIT_NOFILE, (min(most_files, 65536), most_files))
-    net = Mininet(switch=OVSSwitch, controller=_Controller, build=False)
+    net = Mininet(switch=_Switch, controller=_Controller, build=False)
     try:
         _add_switches(net, order)
         for host in order["hosts"]:

@@ -1,5 +1,6 @@
 """`sfc lab`: run a scenario in Mininet, use its hosts, and break it on purpose."""
 
+import contextlib
 import json
 import os
 import signal
@@ -19,6 +20,7 @@ from orchestrator.model.errors import BadInputError, FailedError
 app = new_app("Run a scenario in Mininet.")
 
 MAX_CONTROLLERS = 9
+MOST_NAMED = 5
 
 
 class Runtime(StrEnum):
@@ -39,6 +41,7 @@ class SwitchState(StrEnum):
 
 class InstanceFault(StrEnum):
     SILENCE = "silence"
+    RESTORE = "restore"
     KILL = "kill"
 
 
@@ -72,6 +75,7 @@ def up(
     given = dict(map(_setting, settings or ()))
     choices = lab.Choices(runtime.value, controllers, prometheus, given, timeout)
     _show(lab.up(scenario, directory, choices, err.print), as_json)
+    _name_rejected(directory)
 
 
 @app.command("exec", context_settings={"ignore_unknown_options": True})
@@ -130,9 +134,13 @@ def switch(directory: Directory, node: str, state: SwitchState) -> None:
 
 @app.command()
 def instance(directory: Directory, id: str, fault: InstanceFault) -> None:
-    """Make an instance drop everything while it seems to run, or kill it."""
-    cause = faults.silence_instance if fault is InstanceFault.SILENCE else faults.kill_instance
-    cause(_running(directory), id)
+    """Make an instance drop everything while it seems to run, undo that, or kill it."""
+    actions = {
+        InstanceFault.SILENCE: faults.silence_instance,
+        InstanceFault.RESTORE: faults.restore_instance,
+        InstanceFault.KILL: faults.kill_instance,
+    }
+    actions[fault](_running(directory), id)
 
 
 @app.command()
@@ -200,6 +208,18 @@ def _setting(assignment: str) -> tuple[str, str]:
     if not equals:
         raise BadInputError(f"--set takes NAME=VALUE, not {assignment!r}")
     return name.replace("-", "_"), value
+
+
+def _name_rejected(directory: Path) -> None:
+    from orchestrator.api.text import printable
+    from orchestrator.cli.connecting import connect
+
+    with contextlib.suppress(FailedError):  # The lab is up all the same.
+        rejected = connect(lab=directory).get("/v1/plan")["rejected"]
+        for each in rejected[:MOST_NAMED]:
+            err.print(printable(f"Chain {each['chain']} is down: {each['reason']}"))
+        if rejected[MOST_NAMED:]:
+            err.print(f"{len(rejected)} chains are down in all; `sfc chain list` shows them.")
 
 
 def _show(folder: Folder, as_json: bool) -> None:

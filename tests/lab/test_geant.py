@@ -1,5 +1,6 @@
 """Twenty chains on GÉANT, and the faults that other orchestrators have shipped."""
 
+import contextlib
 import random
 import socket
 import struct
@@ -9,7 +10,7 @@ import pytest
 from mininet_scenarios import geant
 from tests.support.lab import RUNTIMES, running_lab
 from tests.support.lab_scenarios import chain
-from tests.support.lab_traffic import Witness, arrives, injected
+from tests.support.lab_traffic import Stream, Witness, arrives, injected
 from tests.support.waiting import wait_for
 
 pytestmark = pytest.mark.lab
@@ -43,14 +44,6 @@ def shared_lab(request, tmp_path_factory):
     scenario["functions"]["scrubber"] = {"rate": 1000, "cost": 100, "nodes": ["hu"]}
     with running_lab(scenario, tmp_path_factory.mktemp("geant"), runtime=request.param) as lab:
         yield lab
-
-
-@pytest.fixture
-def lab(shared_lab):
-    yield shared_lab
-    for extra in shared_lab.ask("GET", "/v1/chains"):
-        if extra["source"] in SPARE:
-            shared_lab.remove(extra["id"])
 
 
 def assert_as_planned(witness, *chains):
@@ -155,7 +148,6 @@ def test_a_removed_chain_leaves_nothing_to_shadow_the_next(lab):
     def everything():
         return rules(lab, *SPARE), set(lab.counters())
 
-    wait_for(lambda: len(lab.counters()) == len(lab.ask("GET", "/v1/plan")["instances"]))
     before = everything()
     lab.add(chain("first", "hr", "si", ["scrubber", "firewall"]))
     assert lab.ping("hr", "si")
@@ -166,3 +158,26 @@ def test_a_removed_chain_leaves_nothing_to_shadow_the_next(lab):
     with Witness(lab) as witness:
         assert lab.ping("hr", "si")
     assert_as_planned(witness, second)
+
+
+def test_draining_a_hub_and_rerouting_back_lose_nothing_on_any_chain(lab):
+    with Witness(lab) as witness, contextlib.ExitStack() as stack:
+        streams = {
+            port: stack.enter_context(
+                Stream(lab, each["source"], each["destination"], port, per_second=20)
+            )
+            for port, each in enumerate(CHAINS, 7000)
+        }
+        assert lab.ask("PUT", "/v1/nodes/de/drain")["moved"]
+        lab.ask("DELETE", "/v1/nodes/de/drain")  # The chains keep their detours.
+        answer = lab.ask("POST", "/v1/reoptimize", {"reroute": True, "time_limit": 3})
+        lab.await_idle_instances_gone()
+    assert answer["cost_after"] < answer["cost_before"]
+    assert [stream.lost for stream in streams.values()] == [[]] * len(CHAINS)
+    for (port, stream), each in zip(streams.items(), CHAINS, strict=True):
+        met = [journey.functions for journey in witness.journeys if journey.ports[1] == port]
+        assert len(met) == stream.sent
+        for functions in set(met):
+            assert sorted(functions) == sorted(each["functions"])
+            for sequence in each.get("order", [each["functions"]]):
+                assert [name for name in functions if name in sequence] == sequence

@@ -1,6 +1,8 @@
 """Labs come and go without touching each other or the machine."""
 
+import json
 import os
+import re
 import shutil
 import signal
 import subprocess
@@ -9,13 +11,14 @@ from pathlib import Path
 
 import pytest
 
-from mininet_scenarios import system
+from mininet_scenarios import processes, system
 from orchestrator.cli.demo import demo
 from orchestrator.model.errors import FailedError
-from tests.support.lab import Lab, running_lab, sfc
+from tests.support.etcd import require_programs
+from tests.support.lab import TRIANGLE, Lab, running_lab, sfc
+from tests.support.lab_scenarios import chain, diamond
+from tests.support.prometheus import query
 from tests.support.waiting import wait_for
-
-TRIANGLE = Path(system.__file__).with_name("triangle.yaml")
 
 
 def is_alive(pid):
@@ -53,6 +56,65 @@ def test_down_cleans_up_after_a_crash_and_spares_the_lab_beside_it(tmp_path):
         assert list(crashing.directory.iterdir()) == [notes]
         assert other.ping("lyon", "turin")
     assert not other.directory.exists()
+
+
+def test_a_dead_daemon_s_children_are_ended_too(tmp_path):
+    daemon = processes.Daemon(tmp_path / "record", tmp_path / "log")
+    daemon.start(["sh", "-c", "sleep 300 & echo $!"], system.environment())
+    child = int(wait_for(lambda: not daemon.is_alive() and daemon.last_words()))
+    # Another lab's record of the same id, as after the id was used again.
+    shutil.copy(tmp_path / "record", tmp_path / "stale")
+    processes.stop([processes.Daemon(tmp_path / "stale", tmp_path / "log")])
+    assert is_alive(child)
+    processes.stop([daemon])
+    wait_for(lambda: not is_alive(child), what="the child to end")
+
+
+@pytest.mark.lab
+def test_three_controllers_keep_their_places_and_all_services_stay_on_loopback(tmp_path):
+    require_programs("etcd", "prometheus")
+
+    def leads():
+        return sorted(value for _, value in query(lab.summary["prometheus"], "sfc_leader"))
+
+    with running_lab(TRIANGLE, tmp_path, controllers=3, prometheus=True) as lab:
+        wait_for(lambda: leads() == [0, 0, 1], what="Prometheus to see one leader")
+        old, before = lab.leader(), lab.summary["controllers"]
+        lab.kill_controller(old)
+        assert lab.summary["controllers"] == before
+        new = lab.leader()
+        assert before[new]["api"] in sfc("status", "--dir", lab.directory).stdout
+        lab.command("start-controller")
+        after = lab.summary["controllers"]
+        assert [each["api"] for each in after] == [each["api"] for each in before]
+        assert [i for i in range(3) if after[i] != before[i]] == [old]
+        assert lab.leader() == new
+        assert lab.ping("lyon", "turin")
+        folder = lab.folder
+        pids = [daemon.pid for daemon in folder.daemons()]
+        listening = re.findall(r"(\S+):\d+ .*pid=(\d+),", system.run("ss", "-Hltnp"))
+        assert {host for host, pid in listening if int(pid) in pids} == {"127.0.0.1"}
+    assert_gone(folder, pids)
+
+
+@pytest.mark.lab
+def test_up_names_a_rejected_chain_and_a_restart_needs_no_scenario_file(tmp_path):
+    scenario, lab = tmp_path / "scenario.json", Lab(tmp_path / "lab")
+    twins = [chain(id, "west", "east", ["firewall"]) for id in ("first", "second")]
+    scenario.write_text(json.dumps(diamond(*twins)))
+    try:
+        done = lab.command("up", scenario, "--json")
+        assert json.loads(done.stdout)["hosts"] == lab.summary["hosts"]
+        assert "Chain second is down: match" in done.stderr
+        assert lab.chain("first")["state"] == "active"
+        scenario.unlink()
+        lab.kill_controller()
+        assert "is gone" in lab.command("start-controller").stderr
+        lab.remove("first")
+        lab.settled("second")
+        assert lab.ping("west", "east")
+    finally:
+        lab.command("down")
 
 
 @pytest.mark.lab
@@ -106,6 +168,12 @@ def test_a_wrong_setting_is_refused_before_anything_starts(tmp_path, setting, me
     assert done.returncode == 2
     assert message in done.stderr
     assert list(tmp_path.iterdir()) == []
+
+
+def test_a_pipe_is_refused_as_the_scenario(tmp_path):
+    text = TRIANGLE.read_text()
+    done = sfc("lab", "up", "/dev/stdin", "--dir", tmp_path / "lab", input=text, check=False)
+    assert (done.returncode, "is a pipe" in done.stderr) == (2, True)
 
 
 @pytest.mark.parametrize(

@@ -2,9 +2,11 @@
 
 import contextlib
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
+from mininet_scenarios import instances, ovs
 from tests.support.lab import RUNTIMES, running_lab
 from tests.support.lab_scenarios import chain, diamond
 from tests.support.lab_traffic import Stream, Witness, arrives, injected
@@ -20,23 +22,6 @@ NODES = "west", "north", "south", "east"
 def shared_lab(request, tmp_path_factory):
     with running_lab(diamond(), tmp_path_factory.mktemp("diamond"), runtime=request.param) as lab:
         yield lab
-
-
-@pytest.fixture
-def lab(shared_lab):
-    yield shared_lab
-    for each in shared_lab.ask("GET", "/v1/chains"):
-        shared_lab.remove(each["id"])
-    wait_for(lambda: not shared_lab.counters(), what="the instances to stop")
-    wait_for(lambda: all(map(is_usable, links(shared_lab))), 90, "the links to be usable")
-
-
-def links(lab):
-    return lab.ask("GET", "/v1/topology")["links"]
-
-
-def is_usable(link):
-    return link["up"] and not link["damped"]
 
 
 def numbered(port, functions=FUNCTIONS, **more):
@@ -62,13 +47,6 @@ def watched(lab, *ports, orders=(FUNCTIONS,), lossless=True):
     assert {journey.functions for journey in journeys} == set(orders)
 
 
-def await_idle_instances_gone(lab):
-    def planned():
-        return {instance["id"] for instance in lab.ask("GET", "/v1/plan")["instances"]}
-
-    wait_for(lambda: set(lab.counters()) == planned(), what="the old instances to stop")
-
-
 def test_reoptimization_lowers_the_cost_and_loses_nothing(lab):
     for port in 6000, 6001, 6002, 6003:  # Two chains fill an instance.
         lab.add(numbered(port))
@@ -76,7 +54,7 @@ def test_reoptimization_lowers_the_cost_and_loses_nothing(lab):
     lab.remove("port-6003")
     with watched(lab, 6000, 6002):
         answer = lab.ask("POST", "/v1/reoptimize", {})
-        await_idle_instances_gone(lab)
+        lab.await_idle_instances_gone()
     assert answer["cost_after"] == answer["cost_before"] - 100
     assert len(answer["moved"]) == 1
     assert sorted(i["function"] for i in lab.ask("GET", "/v1/plan")["instances"]) == [*FUNCTIONS]
@@ -88,7 +66,7 @@ def test_an_update_loses_nothing(lab):
     with watched(lab, 6000, orders=[FUNCTIONS, longer]):
         lab.ask("PUT", "/v1/chains/port-6000", numbered(6000, longer, bandwidth=40))
         lab.settled("port-6000")
-        await_idle_instances_gone(lab)
+        lab.await_idle_instances_gone()
 
 
 def test_a_drain_loses_nothing(lab):
@@ -96,7 +74,7 @@ def test_a_drain_loses_nothing(lab):
         assert "north" in lab.add(numbered(port))["placement"]["path"]
     with watched(lab, 6000, 6001, 6002):
         answer = lab.ask("PUT", "/v1/nodes/north/drain")
-        await_idle_instances_gone(lab)
+        lab.await_idle_instances_gone()
     lab.ask("DELETE", "/v1/nodes/north/drain")
     assert (len(answer["moved"]), answer["remaining"]) == (3, [])
     assert path(lab, "port-6000") == ["west", "south", "east"]
@@ -110,8 +88,7 @@ def test_a_killed_controller_loses_no_packet_and_rewrites_no_rule(lab):
         before = {node: {rule.text: rule.age for rule in lab.rules(node)} for node in NODES}
         killed = time.monotonic()
         lab.kill_controller()
-        for node in "west", "east":
-            assert lab.exec(node, "ip", "neighbour", "flush", "all").returncode == 0
+        lab.forget_neighbours("west", "east")
         assert lab.ping("west", "east")
         assert lab.ping("west", "east", version=6)
         assert injected(lab, "west", "north") == 0
@@ -123,6 +100,63 @@ def test_a_killed_controller_loses_no_packet_and_rewrites_no_rule(lab):
         after = {rule.text: rule.age for rule in lab.rules(node)}
         assert after.keys() == before[node].keys()
         assert all(age >= before[node][text] + passed - 0.01 for text, age in after.items())
+
+
+def test_a_controller_killed_during_a_move_loses_no_packet_and_leaks_no_instance(lab):
+    def namespaces():
+        return len(lab.folder.namespaces())
+
+    empty = namespaces()
+    for port in 6000, 6001, 6002:
+        lab.add(numbered(port))
+    before = namespaces()
+    with watched(lab, 6000, 6001, 6002), ThreadPoolExecutor() as pool:
+        pool.submit(lab.call, "PUT", "/v1/nodes/north/drain")
+        wait_for(lambda: namespaces() > before, what="a new instance", every=0.002)
+        lab.kill_controller()
+        lab.command("start-controller")
+        assert lab.ask("PUT", "/v1/nodes/north/drain")["remaining"] == []
+        lab.await_idle_instances_gone()
+    lab.ask("DELETE", "/v1/nodes/north/drain")
+    wait_for(lambda: namespaces() - empty == len(instances.running(lab.folder)) == 4)
+
+
+def test_a_link_cut_while_the_controller_is_dead_is_mended_on_its_return(lab):
+    lab.add(numbered(6000))
+    with watched(lab, 6000, lossless=False) as [stream]:
+        lab.kill_controller()
+        lab.command("link", "west", "north", "down")
+        lab.command("start-controller")
+        stream.await_flow()
+        assert path(lab, "port-6000")[:2] == ["west", "south"]
+        lab.command("link", "west", "north", "up")
+
+
+def test_deleted_rules_come_back_and_another_app_s_rule_stays(lab):
+    lab.add(numbered(6000))
+    foreign = "cookie=0x77,table=7,priority=9,actions=drop"
+    with watched(lab, 6000, lossless=False) as [stream]:
+        ovs.ofctl(lab.folder, "add-flow", "north", foreign)
+        ovs.ofctl(lab.folder, "del-flows", "north", "table=0")
+        wait_for(lambda: any("table=0" in rule.text for rule in lab.rules("north")))
+        stream.await_flow()
+    assert any("table=7" in rule.text for rule in lab.rules("north"))
+    ovs.ofctl(lab.folder, "del-flows", "north", "table=7")
+
+
+def test_fragments_do_not_slip_into_a_broader_chain(lab):
+    lab.add(numbered(6000, priority=1))
+    lab.add(chain("rest", "west", "east"))
+    assert (
+        lab.exec("west", "ping", "-c", 1, "-w", 15, "-s", 4000, lab.address("east")).returncode == 0
+    )
+    target = lab.address("east"), 6000
+    with lab.socket("west") as sender, lab.socket("east") as receiver:
+        receiver.bind(target)
+        receiver.settimeout(15)
+        sender.sendto(bytes(4000), target)
+        sender.sendto(b"whole", target)
+        assert receiver.recv(5000) == b"whole"
 
 
 def test_a_lost_control_channel_moves_nothing(lab):

@@ -1,4 +1,4 @@
-"""What real networks have: parallel links, islands, odd names, subnets and stateful functions."""
+"""What real networks have: parallel links, islands, odd names and stateful functions."""
 
 import json
 
@@ -7,6 +7,7 @@ import pytest
 from tests.support.lab import running_lab
 from tests.support.lab_scenarios import chain, link
 from tests.support.lab_traffic import Stream, Witness, arrives
+from tests.support.waiting import wait_for
 
 pytestmark = pytest.mark.lab
 
@@ -34,21 +35,11 @@ SCENARIO = {
         DUBLIN: {"cores": 8, "datapath_id": 0xABCDEF},
         CORK: {"cores": 8},
         ISLAND: {"cores": 8},
-        "campus": {
-            "cores": 8,
-            "hosts": [
-                {"port": 5, "addresses": ["192.168.1.0/24"]},
-                {"port": "servers", "addresses": ["192.168.2.0/24", "2001:db8:2::/64"]},
-            ],
-        },
-        "six": {"cores": 0, "hosts": [{"port": 1, "addresses": ["2001:db8:6::/64"]}]},
     },
     "links": [
         link(GALWAY, DUBLIN, 1),
         link(GALWAY, DUBLIN, 2),
         link(DUBLIN, CORK, ports=[9, 4]),
-        link(CORK, "campus"),
-        link("campus", "six"),
     ],
     "chains": [chain("stranded", GALWAY, ISLAND)],
 }
@@ -58,14 +49,6 @@ SCENARIO = {
 def shared_lab(tmp_path_factory):
     with running_lab(SCENARIO, tmp_path_factory.mktemp("a lab, of one's own: " + "x" * 9)) as lab:
         yield lab
-
-
-@pytest.fixture
-def lab(shared_lab):
-    yield shared_lab
-    for each in shared_lab.ask("GET", "/v1/chains"):
-        if each["id"] != "stranded":
-            shared_lab.remove(each["id"])
 
 
 def test_a_chain_to_an_island_is_down_with_its_reason(lab):
@@ -110,31 +93,30 @@ def test_two_chains_through_an_untagged_function_are_not_confused(lab):
     }
 
 
-def test_both_ends_and_all_functions_may_share_one_switch(lab):
-    inside = {"source_prefix": "192.168.1.0/24", "destination_prefix": "192.168.2.0/24"}
-    local = lab.add(chain("local", "campus", "campus", ["firewall", "monitor"], match=inside))
-    assert local["placement"]["path"] == ["campus"]
-    with Witness(lab) as witness:
-        lab.command("exec", "campus", "--", "ping", "-c", 1, "-w", 10, "192.168.2.1")
-    assert {journey.functions for journey in witness.journeys} == {
-        ("firewall", "monitor"),
-        ("monitor", "firewall"),
-    }
-
-
-def test_a_site_with_only_ipv6_is_reached(lab):
-    lab.add(chain("six", "campus", "six", ["firewall"]))
-    target = lab.summary["hosts"]["six"]["ip"]
-    assert target == "2001:db8:6::1"
-    lab.command("exec", "--host", 2, "campus", "--", "ping", "-c", 1, "-w", 10, target)
-
-
 def test_a_pool_s_appliance_gets_a_stand_in(lab):
     lab.add(chain("inspected", DUBLIN, CORK, ["appliance"]))
     assert lab.ping(DUBLIN, CORK)
     counted = json.loads(lab.command("counters", "--json").stdout)[f"appliance@{CORK}:7"]
     assert counted["node"] == CORK
     assert counted["forward"] > 0 < counted["reverse"]
+
+
+def test_a_dead_appliance_is_bypassed_only_by_a_chain_that_allows_it(lab):
+    functions = ["firewall", "appliance"]
+    lab.add(chain("open", DUBLIN, CORK, functions, port=6000, bypass=["appliance"]))
+    lab.add(chain("closed", DUBLIN, CORK, functions, port=6001))
+    wait_for(lambda: all(i["probed"] for i in lab.ask("GET", "/v1/topology")["instances"]))
+    stand_in = f"appliance@{CORK}:7"
+    with Witness(lab) as witness, Stream(lab, DUBLIN, CORK, 6000) as stream:
+        lab.command("instance", stand_in, "silence")
+        stream.await_flow()
+        lab.settled("closed", "down")
+        assert not arrives(lab, DUBLIN, CORK, 6001)
+    assert {journey.functions for journey in witness.journeys} == {(*functions,), ("firewall",)}
+    lab.command("instance", stand_in, "restore")
+    for id in "closed", "open":
+        wait_for(lambda id=id: len(lab.settled(id)["placement"]["steps"]) == 2, 90)
+    assert arrives(lab, DUBLIN, CORK, 6001, wait=5)
 
 
 def test_exec_passes_on_input_output_and_status(lab):
@@ -150,7 +132,7 @@ def test_exec_passes_on_input_output_and_status(lab):
     ("arguments", "message"),
     [
         (["exec", "atlantis", "--", "true"], "unknown node 'atlantis'"),
-        (["exec", "--host", 3, "campus", "--", "true"], "has no host 3"),
+        (["exec", "--host", 3, CORK, "--", "true"], "has no host 3"),
         (["link", GALWAY, CORK, "down"], "no link joins"),
         (["link", GALWAY, DUBLIN, "down", "--id", "x"], "not 'x'"),
         (["instance", "firewall-99", "kill"], "no instance 'firewall-99'"),

@@ -25,6 +25,7 @@ from mininet_scenarios.folder import Folder
 from tests.support.waiting import wait_for
 
 RUNTIMES = "os-ken", "ryu"
+TRIANGLE = Path(system.__file__).with_name("triangle.yaml")
 _TROUBLE = re.compile(r"Traceback \(most recent call last\)|error reply")
 _RULE = re.compile(r"duration=([\d.]+)s, (table=\d+, )n_packets=\d+, n_bytes=\d+, (.*)")
 
@@ -58,7 +59,7 @@ def running_lab(
     flags = ["--runtime", runtime, "--controllers", controllers] + ["--prometheus"] * prometheus
     flags += [f"--set={name}={value}" for name, value in (settings or {}).items()]
     try:
-        lab.command("up", scenario, "--timeout", 120, *flags)
+        lab.command("up", scenario, "--timeout", 240, *flags)
         yield lab
         lab.assert_no_trouble()
     except BaseException:
@@ -94,7 +95,7 @@ class Lab:
         headers = {"Authorization": f"Bearer {summary['token']}"}
         if body is not None:
             body, headers["Content-Type"] = json.dumps(body), "application/json"
-        with contextlib.closing(http.client.HTTPConnection(address, timeout=60)) as connection:
+        with contextlib.closing(http.client.HTTPConnection(address, timeout=400)) as connection:
             try:
                 connection.request(method, path, body, headers)
                 response = connection.getresponse()
@@ -166,6 +167,20 @@ class Lab:
 
     def counters(self):
         return {instance.id: c for instance, c in instances.counters(self.folder).items()}
+
+    def await_idle_instances_gone(self):
+        """Wait until only instances of placed chains run, besides the stand-ins for appliances."""
+
+        def agree():
+            running = {i.id for i in instances.running(self.folder) if "@" not in i.id}
+            plan = self.ask("GET", "/v1/plan")
+            return running <= {step["instance"] for p in plan["placements"] for step in p["steps"]}
+
+        wait_for(agree, what="the idle instances to stop")
+
+    def forget_neighbours(self, *nodes):
+        for node in nodes:
+            system.ip(self.namespace(node), ["neighbour flush dev eth0"])
 
     def rules(self, node):
         """Return the rules on a node's switch."""

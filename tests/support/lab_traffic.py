@@ -8,7 +8,7 @@ import time
 from itertools import pairwise
 from typing import NamedTuple
 
-from mininet_scenarios import instances, system
+from mininet_scenarios import fabric, instances, system
 from tests.support.waiting import wait_for
 
 _EVERY_PROTOCOL = socket.htons(0x0003)
@@ -126,7 +126,9 @@ class Witness(_Listener):
     def __init__(self, lab):
         self._folder = lab.folder
         self._hosts = {h["port"]["device"]: h["node"] for h in lab.folder.setup["wiring"]["hosts"]}
-        self._instances = {}
+        self._exits = {}
+        for appliance in lab.folder.setup["wiring"]["appliances"]:
+            self._note(fabric.stand_in(appliance), [port["device"] for port in appliance["ports"]])
         self._under_way = {}
         self.journeys = []
 
@@ -148,14 +150,18 @@ class Witness(_Listener):
             alone = len(copies) == 1  # Identical packets, such as repeats, cannot be told apart.
             if alone:
                 self.journeys.append(self._journey(source, self._hosts[device], packet, met))
-        elif device[-2:] in ("-w", "-e") and not leaving:
-            copies[-1][1].append((self._instance(device), device[-1]))
+        elif not leaving and (device in self._exits or device.endswith(("-w", "-e"))):
+            copies[-1][1].append(self._exit(device))
 
-    def _instance(self, device):
-        if device not in self._instances:
+    def _exit(self, device):
+        """Return the instance and the side that a device leads to."""
+        if device not in self._exits:
             for instance in instances.running(self._folder):
-                self._instances |= dict.fromkeys(instances.devices(instance.id), instance)
-        return self._instances[device]
+                self._note(instance, instances.devices(instance.id))
+        return self._exits[device]
+
+    def _note(self, instance, devices):
+        self._exits |= {d: (instance, side) for d, side in zip(devices, "we", strict=True)}
 
     @staticmethod
     def _journey(source, destination, packet, met):
