@@ -39,6 +39,7 @@ class _Options:
     warm_start: bool
     absolute_gap: float
     heuristics: bool
+    tolerance: float
     watch: Watcher | None
 
 
@@ -56,6 +57,7 @@ class Solver:
         warm_start: bool = False,
         absolute_gap: float = 1e-6,
         heuristics: bool = True,
+        tolerance: float = 1e-8,
         watch: Watcher | None = None,
     ) -> Result:
         """Solve a model, and leave the best solution found in its variables' `varValue`.
@@ -63,11 +65,13 @@ class Solver:
         With `warm_start` the variables' present values, 0 where unset, are the first solution.
         There is no relative gap, which a penalty for rejection would swamp. A model with no
         integer variable is solved by interior point, with crossover. A small model is solved
-        sooner without HiGHS's `heuristics`. Raises FailedError if the solver fails.
+        sooner without HiGHS's `heuristics`. Its own `tolerance`, 1e-6, can be much faster, but lets
+        a variable that is nearly 0 carry load that the verifier then refuses. Raises FailedError
+        if the solver fails.
         """
         if budget.is_spent():
             return Result(_stopped(budget))
-        options = _Options(warm_start, absolute_gap, heuristics, watch)
+        options = _Options(warm_start, absolute_gap, heuristics, tolerance, watch)
         try:
             if self.name == DEFAULT_SOLVER:
                 return _run_highs(problem, budget, options)
@@ -115,8 +119,7 @@ def _run_highs(problem: pulp.LpProblem, budget: Budget, options: _Options) -> Re
         raise FailedError("solver HiGHS refused the model: a number in it is out of range")
     highs.setOptionValue("mip_rel_gap", 0.0)
     highs.setOptionValue("mip_abs_gap", options.absolute_gap)
-    # The default lets a variable that is nearly 0 carry load that the verifier then refuses.
-    highs.setOptionValue("mip_feasibility_tolerance", 1e-8)
+    highs.setOptionValue("mip_feasibility_tolerance", options.tolerance)
     for heuristic in "feasibility_jump", "rins", "rens", "root_reduced_cost":
         highs.setOptionValue(f"mip_heuristic_run_{heuristic}", options.heuristics)
     if not is_mip:
