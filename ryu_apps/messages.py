@@ -84,8 +84,8 @@ def role_request(xid: int, role: int, generation: int) -> bytes:
 
 
 def rules_request(xid: int, table: int = ofp.OFPTT_ALL) -> bytes:
-    ours = struct.pack("!B3xII4xQQ", table, ofp.OFPP_ANY, ofp.OFPG_ANY, OWNER, OWNER_MASK)
-    return _multipart_request(xid, ofp.OFPMP_FLOW, ours + encode_match(()))
+    wanted = struct.pack("!B3xII20x", table, ofp.OFPP_ANY, ofp.OFPG_ANY)
+    return _multipart_request(xid, ofp.OFPMP_FLOW, wanted + encode_match(()))
 
 
 def meters_request(xid: int) -> bytes:
@@ -118,12 +118,14 @@ def decode_packet_in(body: bytes) -> tuple[int, bytes]:
 
 
 def decode_rules(data: bytes) -> Iterator[tuple[Rule, int, int]]:
-    """Yield each of our rules in a reply, with its packets and bytes."""
+    """Yield each rule in a reply, with its packets and bytes. Another app's has only its place."""
     for entry in _entries(data, FLOW_STATS.size):
         _, table, _, _, priority, idle, hard, _, cookie, packets, size = FLOW_STATS.unpack_from(
             entry
         )
-        if cookie & OWNER_MASK == OWNER:  # Not every switch filters by cookie as asked.
+        if cookie & OWNER_MASK != OWNER:
+            yield Rule(table, priority, (), cookie=cookie), 0, 0
+        else:
             match, end = split_match(entry, FLOW_STATS.size)
             actions, goto, meter = decode_instructions(entry[end:])
             if idle or hard:

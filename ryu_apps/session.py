@@ -187,8 +187,9 @@ class Session:
 
     def _read_tables(self, ticket: int) -> None:
         def done(counted: list[Any], meters: list[Any]) -> None:
-            rules = tuple(rule for rule, _, _ in counted)
-            self._emit(TablesRead(self.datapath_id, ticket, rules, tuple(meters)))
+            ours = tuple(rule for rule, _, _ in counted if rule.is_ours)
+            others = tuple(rule for rule, _, _ in counted if not rule.is_ours)
+            self._emit(TablesRead(self.datapath_id, ticket, ours, tuple(meters), others))
 
         have_rules, have_meters = _when_both(done)
         self._read(messages.rules_request, messages.decode_rules, have_rules, optional=False)
@@ -201,7 +202,8 @@ class Session:
 
     def _read_counters(self, table: int | None) -> None:
         def done(sent: list[Any], counted: list[Any]) -> None:
-            self._emit(CountersRead(self.datapath_id, dict(sent), tuple(counted)))
+            ours = tuple(each for each in counted if each[0].is_ours)
+            self._emit(CountersRead(self.datapath_id, dict(sent), ours))
 
         have_ports, have_rules = _when_both(done)
         self._read(messages.port_counters_request, messages.decode_sent_bytes, have_ports)

@@ -22,7 +22,7 @@ from orchestrator.control.openflow import (
 from orchestrator.control.tasks import Future
 from orchestrator.model.ledger import Resource
 from orchestrator.model.network import HostPort, PortName
-from orchestrator.steering.pipeline import fixed_rules
+from orchestrator.steering.pipeline import DROP_THE_REST, TABLES, fixed_rules
 from orchestrator.steering.rules import OWNER, Rule
 from orchestrator.steering.table import Change, Item, Key, Update, WantedTable, key_of
 
@@ -65,6 +65,8 @@ class Channel:
         self.table = WantedTable()
         self.problem: str | None = None
         """Why the switch did not come into step."""
+        self.intrusion: str | None = None
+        """What other apps have put where it can take packets from a chain."""
         self.on_in_step: Callable[[], None] = lambda: None
         self.on_missing: Callable[[Errors], None] = lambda errors: None
         """Told of rules that should have been there already, and that the switch refuses."""
@@ -182,6 +184,7 @@ class Channel:
             return
         self.flush()
         self._reading, self._quiet_since = None, self._context.tasks.now()
+        self._note_others(event.others)
         found: list[Item] = [meter for meter in event.meters if meter.id in self.meter_range]
         found += event.rules
         if not self.in_step:
@@ -208,6 +211,17 @@ class Channel:
         if sent.syncing and event.errors:
             self.on_missing(event.errors)
         sent.outcome.finish(Outcome(event.errors))
+
+    def _note_others(self, others: tuple[Rule, ...]) -> None:
+        rivals = [r for r in others if r.table in TABLES and r.priority >= DROP_THE_REST]
+        before, self.intrusion = self.intrusion, None
+        if top := max(rivals, key=lambda rule: rule.priority, default=None):
+            self.intrusion = (
+                f"rules of another app could take packets past their functions: {len(rivals)}, "
+                f"the highest in table {top.table} at priority {top.priority}"
+            )
+            if before is None:
+                self._context.log("switch", f"switch {self.node}: {self.intrusion}")
 
     def _distrust(self, problem: str, twice: bool) -> None:
         """The switch holds something that it should not. Use it for nothing until that is put

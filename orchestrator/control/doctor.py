@@ -43,6 +43,8 @@ def _switch(parts: Parts, channel: Channel) -> Iterator[Finding]:
         yield Finding("error", subject, message)
     if not channel.connected:
         return
+    if channel.intrusion:
+        yield Finding("warning", subject, channel.intrusion)
     if not channel.max_meters:
         message = "its switch has no meters, so chains that enter here can exceed their bandwidth"
         yield Finding("warning", subject, message)
@@ -57,7 +59,7 @@ def _link(parts: Parts, state: LinkState) -> Iterator[Finding]:
     if state.up or not all(channel.connected for channel in channels):
         return
     named = link.ports or [(state.ports or {}).get(node) for node in link.ends]
-    problems = [_port(c, port) for c, port in zip(channels, named, strict=True) if port]
+    problems = [_link_port(c, port) for c, port in zip(channels, named, strict=True) if port]
     unseen = f"no probe passes between {link.ends[0]} and {link.ends[1]}"
     if state.ports is None:
         unseen += "; check the cable, and that neither end is listed as a host port"
@@ -80,6 +82,12 @@ def _function(parts: Parts, function: Function) -> Iterator[Finding]:
         if runner.instance.function == function.name and unprobed:
             message = "no health probe has come through it, so a silent failure would go unnoticed"
             yield Finding("warning", f"instance {runner.instance.id}", message)
+
+
+def _link_port(channel: Channel, name: PortName) -> str | None:
+    if (port := channel.port(name)) and port.number in channel.hosts:
+        return f"port {name} of {channel.node} is listed as a host port"
+    return _port(channel, name)
 
 
 def _port(channel: Channel, name: PortName) -> str | None:

@@ -54,7 +54,7 @@ class Fabric:
 
     def disconnect(self, datapath_id: int) -> None:
         self.strangers.pop(datapath_id, None)
-        if channel := self.by_datapath.get(datapath_id):
+        if (channel := self.by_datapath.get(datapath_id)) and channel.connected:
             channel.close(f"switch {channel.node} disconnected")
             self._context.log("switch", f"switch {channel.node} has lost its control channel")
 

@@ -73,6 +73,8 @@ class TablesRead:
     ticket: int
     rules: tuple[Rule, ...]
     meters: tuple[Meter, ...]
+    others: tuple[Rule, ...] = ()
+    """Other apps' rules, of which only the table, the priority and the cookie are known."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -7,7 +7,7 @@ import logging
 import queue
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 
 from orchestrator.control.commands import (
@@ -227,5 +227,11 @@ class Service:
     def doctor(self) -> list[Finding]:
         with self._lock:
             if self._writer.term:
-                return self._writer.term.controller.doctor()
+                return [*self._writer.term.controller.doctor(), *self._driverless()]
             return [Finding("error", "controller", self._writer.refusal().reason)]
+
+    def _driverless(self) -> Iterator[Finding]:
+        message = "it has no driver: give it one in the scenario, or use --default-driver"
+        for function in self.network.functions.values():
+            if function.driver.get("name", self._settings.default_driver) is None:
+                yield Finding("error", f"function {function.name}", message)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 OWNER = 0x5FC0 << 48
 OWNER_MASK = 0xFFFF << 48
-"""The top of a cookie names its app. Rules with another owner are never read or deleted."""
+"""The top of a cookie names its app. Rules with another owner are never changed."""
 
 IN_PORT = 0xFFFFFFF8
 CONTROLLER = 0xFFFFFFFD
@@ -39,6 +39,10 @@ class Rule(NamedTuple):
     @property
     def key(self) -> "RuleKey":
         return self.table, self.priority, self.match
+
+    @property
+    def is_ours(self) -> bool:
+        return self.cookie & OWNER_MASK == OWNER
 
 
 RuleKey = tuple[int, int, Fields]

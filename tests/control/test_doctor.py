@@ -1,6 +1,8 @@
 from orchestrator.control.openflow import SwitchRefused
 from orchestrator.model.network import Network
 from orchestrator.model.plan import Instance
+from orchestrator.steering.rules import Rule
+from orchestrator.steering.table import Change
 from tests.support.world import World
 from tests.support.world_fabric import Box
 from tests.support.world_square import running, square
@@ -46,3 +48,19 @@ def test_a_refused_switch_is_named_while_it_keeps_trying():
     assert subjects(world) == ["node d", "switch at 192.0.2.4"]
     world.run_for(30)
     assert subjects(world) == ["node d"]
+
+
+def test_another_apps_rule_is_named_if_it_could_take_packets():
+    world = running()
+    table = world.switches["b"].table
+    table.apply(Change("add", Rule(0, 0, (), cookie=7)))
+    table.apply(Change("add", Rule(9, 500, (), cookie=7)))
+    world.run_for(31)
+    assert subjects(world) == []
+    table.apply(Change("add", rival := Rule(0, 50, (("in_port", 9),), cookie=7)))
+    world.run_for(62)
+    assert "table 0 at priority 50" in world.controller.doctor()[0].message
+    assert sum("another app" in event.message for event in world.controller.events()) == 1
+    table.apply(Change("delete", rival))
+    world.run_for(31)
+    assert subjects(world) == []

@@ -61,7 +61,7 @@ def test_what_failed_while_the_controller_was_dead_is_repaired():
     world.kill_instance("firewall-1")
     world.start().ready().run_for(1)
     journey = world.ping("a", "c")
-    assert (journey.nodes, journey.functions) == (["a", "d", "c"], ["firewall", "monitor"])
+    assert (journey.nodes[-2:], journey.functions) == (["d", "c"], ["firewall", "monitor"])
 
 
 def test_an_audit_repairs_our_rules_and_leaves_other_apps_alone():

@@ -8,13 +8,18 @@ from tests.support.controller import scenario_file
 from tests.support.controller_scenario import CHAIN, TRIANGLE
 
 
-def test_a_request_that_is_not_stored_in_time_is_not_acknowledged(tmp_path):
+def test_a_bare_controller_acknowledges_nothing_and_names_what_is_missing(tmp_path):
     settings = Settings(scenario=scenario_file(TRIANGLE, tmp_path), state_dir=tmp_path / "state")
     service = Service(settings, switches=Mock())
     service.start()
     try:
         # With no switch yet, requests are held.
         answer = service.request(AddChain(chain_from_document(CHAIN, None)), wait=0)
+        findings = service.doctor()
     finally:
         service.stop()
     assert answer.kind == "unavailable" and "waiting to be stored" in answer.reason
+    assert [f.subject for f in findings if "no driver" in f.message] == [
+        "function firewall",
+        "function monitor",
+    ]

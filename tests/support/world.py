@@ -17,7 +17,7 @@ from orchestrator.control.controller import Controller
 from orchestrator.control.views import Event
 from orchestrator.placement.budget import Budget
 from orchestrator.service.encoding import decode, encode
-from orchestrator.steering.rules import OWNER, OWNER_MASK
+from orchestrator.steering.rules import OWNER
 from orchestrator.steering.table import Change
 from tests.support.flow_table import FlowTable, frame_of, packet_of
 from tests.support.world_fabric import Box, Fabric
@@ -213,11 +213,10 @@ class World(Fabric):
                 self._tell(switch, openflow.Programmed, ticket, tuple(switch.errors))
                 switch.errors.clear()
             case openflow.ReadTables(_, ticket):
-                rules = tuple(
-                    r for r in switch.table.rules.values() if r.cookie & OWNER_MASK == OWNER
-                )
+                rules = tuple(r for r in switch.table.rules.values() if r.is_ours)
+                others = tuple(r for r in switch.table.rules.values() if not r.is_ours)
                 meters = tuple(switch.table.meters.values())
-                self._tell(switch, openflow.TablesRead, ticket, rules, meters)
+                self._tell(switch, openflow.TablesRead, ticket, rules, meters, others)
             case openflow.SendFrame(_, port, frame):
                 self.inject(switch.node, port, frame, leaving=True)
 
