@@ -12,9 +12,8 @@ import tracemalloc
 from pathlib import Path
 
 from tests.support.mutations import fuzz, reader_of
-from tests.support.topology_files import SCENARIOS, TOPOLOGIES
+from tests.support.topology_files import FORMS
 
-FORMS = {**TOPOLOGIES, **SCENARIOS}
 REPEATS = 5
 
 
@@ -40,10 +39,10 @@ def growth(folder, nodes):
     for form, write in FORMS.items():
         small.write_text(write(nodes))
         large.write_text(write(10 * nodes))
-        read = reader_of(form)
-        runs = [(seconds(read, small), seconds(read, large)) for _ in range(REPEATS)]
+        read_small, read_large = reader_of(form, nodes), reader_of(form, 10 * nodes)
+        runs = [(seconds(read_small, small), seconds(read_large, large)) for _ in range(REPEATS)]
         short, long = map(min, zip(*runs, strict=True))
-        memory = peak_bytes(read, large) / peak_bytes(read, small)
+        memory = peak_bytes(read_large, large) / peak_bytes(read_small, small)
         size = large.stat().st_size / 1e6
         print(f"| {form} | {size:.1f} MB | {long:.2f} s | {long / short:.1f} | {memory:.1f} |")
 
@@ -52,7 +51,7 @@ def damage(folder, cases):
     logging.disable(logging.WARNING)
     for form in FORMS:
         refused = fuzz(form, cases, folder / "damaged", seed=1)
-        print(f"{form}: {refused} of {cases} refused, and the rest are valid scenarios")
+        print(f"{form}: {refused} of {cases} refused, and the rest are fit for use")
 
 
 def main():

@@ -6,7 +6,7 @@ from typing import Annotated, TypeVar
 
 from typer import Argument, Option
 
-from orchestrator.cli.common import JsonFlag, new_app
+from orchestrator.cli.common import JsonFlag, err, new_app
 from orchestrator.cli.scenario_output import OutputFile, from_flag, write_scenario
 from orchestrator.formats.generator import generate
 from orchestrator.formats.values import to_bandwidth, to_whole
@@ -73,6 +73,10 @@ def generate_(
     )
     if keep_functions and not scenario.network.functions:
         raise BadInputError("--keep-functions needs a scenario file that has functions")
+    least = min((chain.bandwidth for chain in scenario.chains), default=0)
+    links = scenario.network.links.values()
+    if narrow := sum(link.bandwidth < least for link in links):
+        err.print(f"note: no chain fits on {narrow} of {len(links)} links (--demand, --bandwidth)")
     write_scenario(scenario, output, as_json)
 
 

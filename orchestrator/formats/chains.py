@@ -25,6 +25,7 @@ from orchestrator.formats.values import (
     Flag,
     Name,
     read_by,
+    show,
     tidy,
     to_whole,
 )
@@ -133,9 +134,12 @@ def build_chains(documents: Iterable[Any], network: Network | None) -> tuple[Cha
 def read_chains(path: FilePath) -> tuple[Chain, ...]:
     """Read a file that holds one chain, a list of chains, or a mapping with `chains`."""
     with reading(path) as document, naming_fields():
-        if isinstance(document, Mapping) and isinstance(document.get("chains"), list):
+        if isinstance(document, Mapping) and "chains" in document:
+            listed = [] if is_null(document["chains"]) else document["chains"]
             with inside("chains"):
-                return build_chains(document["chains"], None)
+                if not isinstance(listed, list):
+                    raise BadInputError(f"expected a list, not {show(listed)}")
+                return build_chains(listed, None)
         if isinstance(document, list):
             return build_chains(document, None)
         return (validate(ChainDocument, document).to_chain(),)

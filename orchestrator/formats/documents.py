@@ -12,6 +12,7 @@ from typing import Any
 
 import yaml
 
+from orchestrator.formats.collector import collector_paused
 from orchestrator.formats.text import FilePath, LineError, in_file, line_at, read_text
 from orchestrator.model.errors import BadInputError
 
@@ -20,6 +21,8 @@ TOO_DEEP = f"nested more than {MAX_DEPTH} levels deep"
 _FREE_ALIASED = 100_000
 _ALIASED_PER_WRITTEN = 100
 """Aliases may stand for `_FREE_ALIASED` values, and this many more for each one written out."""
+_CHARACTERS_PER_VALUE = 256
+"""A long text counts as several values, since each use of it may be a copy."""
 
 _Parser = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
 _TAGS = {
@@ -62,7 +65,10 @@ def reading(path: FilePath, text: str | None = None) -> Iterator[Any]:
     """
     text = read_text(path) if text is None else text
     try:
-        yield parse(text)
+        with collector_paused():
+            if (document := parse(text)) is None:
+                raise BadInputError("the file is empty")
+            yield document
     except BadInputError as error:
         raise in_file(path, error, line_of(text, error.field) if error.field else None) from None
 
@@ -133,6 +139,13 @@ def _syntax_error(error: yaml.MarkedYAMLError, text: str) -> LineError:
     if "nesting depth" in (error.problem or ""):
         # libyaml reads ahead, so its own limit can strike before ours.
         return LineError(TOO_DEEP, line)
+    # The parser can take these for the start of a long word, and stumble only lines later.
+    for number in 1, line - 2, line - 1, line:
+        row = lines[number - 1].lstrip() if 0 < number <= len(lines) else ""
+        if row.startswith("```"):
+            return LineError("a Markdown code fence; remove it, and its partner", number)
+        if row.startswith(("//", "/*")):
+            return LineError("not valid YAML or JSON: only # starts a comment", number)
     message = f"not valid YAML or JSON: {error.problem}"
     if error.context and error.context_mark and error.context_mark.line + 1 != line:
         message += f" ({error.context} that starts on line {error.context_mark.line + 1})"
@@ -140,8 +153,6 @@ def _syntax_error(error: yaml.MarkedYAMLError, text: str) -> LineError:
         message += "; the file ends too early"
     elif line <= len(lines) and re.match(r" *\t", lines[line - 1]):
         message += "; indent with spaces, not tabs"
-    elif any(row.lstrip().startswith(("//", "```")) for row in lines[max(0, line - 2) : line]):
-        message += "; only # starts a comment"
     return LineError(message, min(line, len(lines)))
 
 
@@ -175,6 +186,7 @@ class _Builder:
         self._written += 1
         value: Any
         if kind is yaml.ScalarEvent:
+            self._written += len(event.value) // _CHARACTERS_PER_VALUE
             quoted = event.style or (event.tag or "").endswith(":str")
             value = event.value if quoted else Plain(event.value) or None
         elif depth >= MAX_DEPTH:

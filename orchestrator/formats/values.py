@@ -4,6 +4,7 @@ Each `to_…` function raises BadInputError. Each capitalised name is the matchi
 """
 
 import re
+import unicodedata
 from collections.abc import Callable, Mapping
 from decimal import Decimal
 from functools import partial
@@ -64,7 +65,8 @@ def to_name(value: Any, longest: int = MAX_NAME) -> str:
         raise BadInputError(f"the name {show(value)} holds a control character")
     if value in (".", ".."):
         raise BadInputError(f"{show(value)} cannot be a name, since it cannot be part of a URL")
-    return str(value)
+    # A file's text is composed already, but not what its escapes or a request spell.
+    return unicodedata.normalize("NFC", str(value))
 
 
 def to_flag(value: Any) -> bool:

@@ -1,4 +1,5 @@
 import json
+import unicodedata
 from ipaddress import ip_network
 
 import pytest
@@ -69,6 +70,7 @@ def test_a_wrong_match_names_its_field(match, field, message):
 @st.composite
 def chains(draw):
     names = st.text(st.characters(categories=("L", "N", "S")), min_size=1, max_size=5)
+    names = names.map(lambda name: unicodedata.normalize("NFC", name))
     functions = tuple(draw(st.lists(names, unique=True, max_size=4)))
     version = draw(st.sampled_from([4, 6]))
     prefix = st.none() | st.ip_addresses(v=version).map(ip_network)

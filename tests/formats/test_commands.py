@@ -102,6 +102,12 @@ def test_a_wrong_flag_is_named(sfc, arguments):
     assert re.search(r"--[\w-]+", arguments)[0] in run.err
 
 
+def test_generate_says_when_links_are_too_narrow_for_its_chains(sfc, save):
+    path = save(files.gml(4).replace("1e10", "2e6", 3))
+    assert "no chain fits on 3 of 4 links" in sfc("generate", path).err
+    assert sfc("generate", path, "--demand", "1-2").err == ""
+
+
 def test_the_commands_work_in_a_pipe_whatever_its_encoding(save):
     data = files.gml(5).replace("City", "東京").encode()
     for command in "import", "generate", "check":

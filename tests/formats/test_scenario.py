@@ -144,6 +144,9 @@ SAVED = {
     "a key for anchors": "defaults:\n  f: &f {rate: 5000}\n"
     + CLEAN.replace("rate: 5000", "<<: *f"),
     "JSON": json.dumps(yaml.safe_load(CLEAN), indent="\t"),
+    "JSON with a decomposed accent in escapes": json.dumps(yaml.safe_load(CLEAN)).replace(
+        "\\u00fc", "u\\u0308", 1
+    ),
     "JSON in UTF-16": json.dumps(yaml.safe_load(CLEAN), ensure_ascii=False).encode("utf-16"),
 }
 
@@ -246,6 +249,9 @@ FAULTS = [
     (changed("cost: 200", "cost: 200, nodes: [oslo]"), 2, "nodes: unknown node 'oslo'"),
     (changed("rome: {cores: 20}", "rome: {cores: 20"), 8, "that starts on line 7"),
     (changed("    source", "\tsource"), 13, "indent with spaces"),
+    (f"```yaml\n{CLEAN}```", 1, "a Markdown code fence"),
+    ('// mine\n\n[\n {\n  "id": 1\n }\n]', 1, "only # starts a comment"),
+    ('{\n "links": [],\n // mine\n "nodes": {"a": {}}\n}', 3, "only # starts a comment"),
     (CLEAN[:-3], 16, "ends too early"),
     (CLEAN + "---\nnodes: {}", 18, "a second YAML document"),
     (changed("300", "!!python/object/apply:os.getcwd []"), 15, "is not supported"),
@@ -275,6 +281,12 @@ def test_an_alias_bomb_is_refused(save, level):
     lines = [f"x-{i}: &a{i} " + level.format(", ".join([f"*a{i - 1}"] * 9)) for i in range(1, 30)]
     with pytest.raises(BadInputError, match="aliases expand"):
         read_scenario(save("\n".join(["x-0: &a0 {a: b}", *lines, CLEAN])))
+
+
+def test_a_long_text_repeated_by_aliases_is_a_bomb_too(save):
+    copies = ", ".join(["*a"] * 5000)
+    with pytest.raises(BadInputError, match="aliases expand"):
+        read_scenario(save(f"x-a: &a {'a' * 2**20}\nx-b: [{copies}]\n{CLEAN}"))
 
 
 @pytest.mark.parametrize(
@@ -326,6 +338,13 @@ def test_a_file_of_chains_holds_one_or_many(save):
     one = "{id: a, source: x, destination: y, bandwidth: 1, functions: []}"
     for text in one, f"- {one}", f"chains: [{one}]":
         assert read_chains(save(text)) == (Chain("a", "x", "y", 1),)
+
+
+def test_a_file_without_chains_says_what_is_wrong(save):
+    assert read_chains(save("chains:\n")) == ()
+    for text, message in ("# none\n", "is empty"), ("chains: {id: a}", "chains: expected a list"):
+        with pytest.raises(BadInputError, match=message):
+            read_chains(save(text))
 
 
 def test_reading_chains_loads_nothing_heavy():

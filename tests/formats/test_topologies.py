@@ -190,6 +190,15 @@ def test_what_networkx_writes(load, write, kind):
     assert {link[2] for link in links(topology, "latency")} == {2}
 
 
+def test_an_id_with_a_point_is_the_same_node(load):
+    topology = load(
+        '{"nodes": [{"id": 1.0}, {"id": 2}], "links": [{"source": 1, "target": 2.0}],'
+        '"graph": {"demands": {"1.0": {"2": 5}}}}'
+    )
+    assert links(topology) == [("1", "2", 40000)]
+    assert [demand[1:4] for demand in topology.demands] == [("1", "2", 5)]
+
+
 def test_topohub_lengths_count_unless_they_come_from_pixels():
     def longest(name):
         return max(link[2] for link in links(load_topology(name), "latency"))
@@ -276,3 +285,16 @@ def test_a_zoo_file_has_its_counts_and_plans(path):
     unplaced = sum(node.position is None for node in network.nodes.values())
     assert (len(network.nodes), len(network.links), len(components(network)), unplaced) == expected
     assert_plans(network)
+
+
+@pytest.mark.parametrize("path", sorted(ZOO.glob("made-up.sndlib.*")), ids=lambda path: path.name)
+def test_an_sndlib_file_has_its_values_and_plans(path):
+    nodes, bandwidths, demands = {
+        ".txt": (4, [4000, 2500, 1000], [0.064, 4, 250]),
+        ".xml": (3, [11000, 40000], [598.25]),
+    }[path.suffix]
+    topology = load_topology(path)
+    assert len(topology.network.nodes) == nodes
+    assert [link[2] for link in links(topology)] == bandwidths
+    assert [demand.bandwidth for demand in topology.demands] == demands
+    assert_plans(topology.network)

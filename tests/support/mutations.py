@@ -4,16 +4,21 @@ import json
 import random
 import re
 
+from orchestrator.formats.chains import chain_from_document, chain_to_document, read_chains
 from orchestrator.formats.documents import parse, to_yaml
+from orchestrator.formats.plans import read_plan
 from orchestrator.formats.scenario import (
+    Scenario,
     read_scenario,
     scenario_from_document,
     scenario_to_document,
 )
 from orchestrator.formats.services import Mix, to_scenario
 from orchestrator.formats.topologies import load_topology
-from orchestrator.model.errors import BadInputError
-from tests.support.topology_files import SCENARIOS, TOPOLOGIES
+from orchestrator.model.errors import BadInputError, FailedError
+from orchestrator.model.plan import Plan
+from orchestrator.model.verifier import plan_faults
+from tests.support.topology_files import FORMS, SCENARIOS
 
 _WORDS = [
     *b'[ ] { } ( ) < > " \' # & * : , - ? ! | << &a *a [] {} "" null true NO .nan .inf NaN'.split(),
@@ -50,21 +55,41 @@ def _import(path):
     return to_scenario(load_topology(path), Mix())[0]
 
 
-def reader_of(form):
-    return read_scenario if form in SCENARIOS else _import
+def reader_of(form, size):
+    """Return the function that reads a form's file of this size."""
+    if form == "plan":
+        scenario = _ring_scenario(size)
+        return lambda path: read_plan(path, *scenario)
+    return read_chains if form == "chains" else read_scenario if form in SCENARIOS else _import
+
+
+def _ring_scenario(size):
+    return scenario_from_document(parse(SCENARIOS["scenario JSON"](size)))
+
+
+def _use(result):
+    """What a reader accepts must do no harm later: it can be judged, or written and read back."""
+    if isinstance(result, Plan):
+        plan_faults(result, *_ring_scenario(3))
+    elif isinstance(result, Scenario):
+        document = scenario_to_document(*result)
+        for text in to_yaml(document), json.dumps(document):
+            assert scenario_to_document(*scenario_from_document(parse(text))) == document
+    else:
+        for chain in result:
+            assert chain_from_document(json.loads(json.dumps(chain_to_document(chain)))) == chain
 
 
 def fuzz(form, cases, path, seed=0):
-    """Return how many damaged files were refused. What is accepted must be a valid scenario."""
-    clean, refused = {**TOPOLOGIES, **SCENARIOS}[form](3).encode(), 0
+    """Return how many damaged files were refused."""
+    clean, read, refused = FORMS[form](3).encode(), reader_of(form, 3), 0
     for case in range(cases):
         path.write_bytes(mutated(clean, random.Random(f"{seed}/{case}")))
         try:
-            document = scenario_to_document(*reader_of(form)(path))
-        except BadInputError as error:
+            result = read(path)
+        except (BadInputError, FailedError) as error:
             assert str(error).isprintable(), f"case {case}: {error!r}"
             refused += 1
-            continue
-        for text in to_yaml(document), json.dumps(document):
-            assert scenario_to_document(*scenario_from_document(parse(text))) == document, case
+        else:
+            _use(result)
     return refused

@@ -103,6 +103,24 @@ def _scenario(size):
     }
 
 
+def plan(size):
+    steps = [{"function": name, "hop": 0, "instance": name} for name in ("nat", "firewall")]
+    document = {
+        "rules": "practical",
+        "cost": {"total": 290 + 25.5 * size, "routing": 25.5 * size, "functions": 290},
+        "instances": [{"id": f, "node": "N0", "function": f} for f in ("nat", "firewall")],
+        "placements": [
+            {"chain": a, "path": [f"N{a}", f"N{b}"], "steps": steps} for a, b in _ring(size)[1][1:]
+        ],
+        "rejected": [{"chain": 0, "reason": "no room"}],
+    }
+    return json.dumps(document, indent=1)
+
+
+def chains(size):
+    return to_yaml({"chains": _scenario(size)["chains"]})
+
+
 TOPOLOGIES = {
     "GML": gml,
     "GraphML": graphml,
@@ -114,3 +132,4 @@ SCENARIOS = {
     "scenario YAML": lambda size: to_yaml(_scenario(size)),
     "scenario JSON": lambda size: json.dumps(_scenario(size), indent=1),
 }
+FORMS = {**TOPOLOGIES, **SCENARIOS, "chains": chains, "plan": plan}

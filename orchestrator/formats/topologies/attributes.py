@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 from contextlib import suppress
 from typing import Any, TypeVar
 
-from orchestrator.formats.documents import is_null
+from orchestrator.formats.documents import Plain, is_null
 from orchestrator.formats.text import LineError
 from orchestrator.formats.topologies.graph import Edge, Position, Vertex, read_value
 from orchestrator.formats.values import (
@@ -118,7 +118,12 @@ def to_id(value: Any) -> str:
     parts = value if isinstance(value, list) else [value]
     if not parts or not all(isinstance(part, str) for part in parts):
         raise BadInputError(f"expected a word or a number, not {show(value)}")
-    return "-".join(parts).strip()
+    return "-".join(without_point(p) if type(p) is Plain else p for p in parts).strip()
+
+
+def without_point(number: str) -> str:
+    """Spell 12.0 as 12. NetworkX takes them for one node, and pandas turns one into the other."""
+    return whole[1] if (whole := re.fullmatch(r"(-?[0-9]+)\.0+", number)) else number
 
 
 def _to_kilometres(value: Any) -> float:

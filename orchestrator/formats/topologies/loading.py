@@ -8,6 +8,7 @@ from os.path import lexists
 from pathlib import Path
 from typing import TypeVar
 
+from orchestrator.formats.collector import collector_paused
 from orchestrator.formats.documents import parse, parse_with_lines
 from orchestrator.formats.text import FilePath, LineError, in_file, read_text
 from orchestrator.formats.topologies import sndlib
@@ -99,6 +100,7 @@ def _locate(source: FilePath) -> tuple[FilePath, str]:
     raise BadInputError(f"{wanted}: no such file or topohub topology{suggest(wanted, known)}")
 
 
+@collector_paused()
 def _read(path: FilePath, unit: str | None, encoding: str | None, use: Callable[[Graph], T]) -> T:
     text = read_text(path, encoding)
     try:

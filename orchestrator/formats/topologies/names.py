@@ -1,5 +1,6 @@
 """Unique, printable names out of labels that may repeat, be missing or hold anything."""
 
+import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 
@@ -13,6 +14,7 @@ _NO_LABEL = ("", "None", "?")
 
 def printable(text: str) -> str:
     """Return what can serve as a name of the text, which may be nothing."""
+    text = unicodedata.normalize("NFC", text)
     name = " ".join(CONTROL_CHARACTERS.sub(" ", text).split())[:_LONGEST].rstrip()
     return name if name.strip(".") else ""
 

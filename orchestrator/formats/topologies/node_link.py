@@ -6,7 +6,7 @@ from math import isclose
 from typing import Any
 
 from orchestrator.formats.text import LineError
-from orchestrator.formats.topologies.attributes import Attributes
+from orchestrator.formats.topologies.attributes import Attributes, without_point
 from orchestrator.formats.topologies.graph import (
     Demand,
     Graph,
@@ -32,7 +32,8 @@ def read_node_link(document: Mapping[str, Any], unit: str | None) -> Graph:
     _drop_false_lengths(graph)
     about = document.get("graph")
     if isinstance(about, Mapping) and isinstance(about.get("demands"), Mapping):
-        graph.demands = list(_demands(about["demands"], unit))
+        ids = {vertex.id for vertex in graph.vertices}
+        graph.demands = list(_demands(about["demands"], unit, ids))
         if graph.demands and unit is None:
             graph.notes.append("took the demands to be in Mbit/s (--unit)")
     return graph
@@ -52,7 +53,7 @@ def _entries(document: Mapping[str, Any], key: str) -> Iterator[Attributes]:
         yield Attributes(entry, _line(entries, i))
 
 
-def _demands(matrix: Mapping[str, Any], unit: str | None) -> Iterator[Demand]:
+def _demands(matrix: Mapping[str, Any], unit: str | None, ids: set[str]) -> Iterator[Demand]:
     scale = Decimal(str(to_bandwidth(f"1 {unit or 'Mbit/s'}")))
     for source, row in matrix.items():
         if not isinstance(row, Mapping):
@@ -60,7 +61,8 @@ def _demands(matrix: Mapping[str, Any], unit: str | None) -> Iterator[Demand]:
         for target, value in row.items():
             line = _line(row, target)
             amount = Decimal(str(read_value(to_amount, value, "demand", line)))
-            yield Demand("", source, target, float(amount * scale), line)
+            one, other = (key if key in ids else without_point(key) for key in (source, target))
+            yield Demand("", one, other, float(amount * scale), line)
 
 
 def _drop_false_lengths(graph: Graph) -> None:
