@@ -68,10 +68,7 @@ def solve(
     """
     chains = tuple(chains)
     rule_set = rules_for(method, rules)
-    _check_numbers(time_limit, seed, target_gap, iterations)
-    _check_options(
-        method, solver=solver, rounding=rounding, target_gap=target_gap, iterations=iterations
-    )
+    check_options(method, time_limit, seed, solver, rounding, target_gap, iterations)
     _check_chains(network, chains)
     if method == "best" and time_limit is None and iterations is None:
         time_limit = BEST_TIME_LIMIT
@@ -114,6 +111,28 @@ def rules_for(method: str, rules: str | None) -> Rules:
     return "paper" if rules == "paper" else "practical"
 
 
+def check_options(
+    method: str,
+    time_limit: float | None,
+    seed: int,
+    solver: str | None,
+    rounding: str | None,
+    target_gap: float | None,
+    iterations: int | None,
+) -> None:
+    """Raise BadInputError for an option that is wrong, or that the method does not take."""
+    _check_numbers(time_limit, seed, target_gap, iterations)
+    _check_taken(
+        method, solver=solver, rounding=rounding, target_gap=target_gap, iterations=iterations
+    )
+    if rounding is not None:
+        _check_choice("rounding", rounding, ROUNDINGS)
+    if solver is not None:
+        from orchestrator.placement.solver import Solver
+
+        Solver(solver)
+
+
 def _check_choice(name: str, value: str, choices: Sequence[str]) -> None:
     if value not in choices:
         raise BadInputError(f"unknown {name} {value!r}; choose from {', '.join(choices)}", (name,))
@@ -135,15 +154,13 @@ def _check_numbers(
         raise refuse("iterations", iterations, "a whole number from 0")
 
 
-def _check_options(method: str, **options: object) -> None:
+def _check_taken(method: str, **options: object) -> None:
     for name, value in options.items():
         if value is not None and method not in _TAKEN_BY[name]:
             takers = ", ".join(_TAKEN_BY[name])
             raise BadInputError(
                 f"{name.replace('_', ' ')}: not an option of {method}, only of {takers}", (name,)
             )
-    if options["rounding"] is not None:
-        _check_choice("rounding", str(options["rounding"]), ROUNDINGS)
 
 
 def _check_chains(network: Network, chains: Sequence[Chain]) -> None:

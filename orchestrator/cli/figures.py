@@ -36,7 +36,8 @@ def figures(
         list[int] | None, typer.Option(min=5, max=7, help="Only this figure. May be repeated.")
     ] = None,
     method: Annotated[
-        list[str] | None, typer.Option(help="Only this method. May be repeated.")
+        list[str] | None,
+        typer.Option(help="Run only this method. May be repeated. Earlier runs are still drawn."),
     ] = None,
     samples: Annotated[
         int | None,

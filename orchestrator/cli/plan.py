@@ -11,7 +11,7 @@ from orchestrator.cli.plan_summary import print_summary
 from orchestrator.formats.plans import plan_to_document
 from orchestrator.formats.scenario import Scenario, read_scenario
 from orchestrator.model.errors import BadInputError
-from orchestrator.planning import BEST_TIME_LIMIT, METHODS, rules_for, solve
+from orchestrator.planning import BEST_TIME_LIMIT, METHODS, check_options, rules_for, solve
 
 app = new_app()
 
@@ -59,12 +59,16 @@ def plan(
 ) -> None:
     """Place a scenario's chains offline. Ctrl-C stops early and keeps the best plan so far."""
     rules_for(method, rules)
+    check_options(method, time_limit, seed, solver, rounding, target_gap, iterations)
     loaded = read_scenario(scenario)
     if chain is not None and all(each.id != chain for each in loaded.chains):
         raise BadInputError(f"--chain: {scenario} has no chain {chain!r}")
     if plot is not None:
         _check_output("--plot", plot, (".png", ".svg", ".pdf"))
     if export is not None:
+        if method not in ("ilp", "lp"):
+            raise BadInputError(f"--export: {method} has no single model; use --method ilp or lp")
+        _check_output("--export", export, (".lp", ".mps"))
         _export(loaded, method, export)
 
     with catching_interrupt() as interrupted, showing_progress(method) as on_progress:
@@ -82,15 +86,17 @@ def plan(
             interrupted=interrupted,
         )
 
-    if as_json:
-        print_json(plan_to_document(result, loaded.network))
-    else:
-        print_summary(result, loaded.network, chain)
-    if plot is not None:
-        from orchestrator.experiments.drawing import draw_plan
+    try:
+        if as_json:
+            print_json(plan_to_document(result, loaded.network))
+        else:
+            print_summary(result, loaded.network, chain)
+    finally:  # `| head` closes the output early, and the picture is still wanted
+        if plot is not None:
+            from orchestrator.experiments.drawing import draw_plan
 
-        draw_plan(result, loaded.network, plot, chain)
-        err.print(f"Drew {plot}")
+            draw_plan(result, loaded.network, plot, chain)
+            err.print(f"Drew {plot}")
 
 
 def _check_output(flag: str, path: Path, suffixes: tuple[str, ...]) -> None:
@@ -104,10 +110,6 @@ def _check_output(flag: str, path: Path, suffixes: tuple[str, ...]) -> None:
 
 
 def _export(scenario: Scenario, method: str, path: Path) -> None:
-    if method not in ("ilp", "lp"):
-        raise BadInputError(f"--export: {method} has no single model; use --method ilp or lp")
-    _check_output("--export", path, (".lp", ".mps"))
-
     from orchestrator.experiments.export import write_model
 
     write_model(*scenario, path, relaxed=method == "lp")

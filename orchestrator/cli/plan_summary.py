@@ -27,7 +27,8 @@ def print_summary(plan: Plan, network: Network, chain: str | None = None) -> Non
     lines = [f"{label:<11}{text}" for label, text in _totals(plan, network)]
     lines += _section("Placements", [_placement(each, network) for each in placements])
     lines += _section("Rejected", [_rejection(each) for each in rejected])
-    lines += _section("Notes", plan.notes)
+    if plan.notes:
+        lines += ["", "Notes", *(f"  {note}" for note in plan.notes)]
     for line in lines:
         # Names come from a file, and must not be able to send commands to the terminal.
         out.print("".join(c if c.isprintable() else repr(c)[1:-1] for c in line))

@@ -16,7 +16,6 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LinearSegmentedColormap, Normalize
 from matplotlib.figure import Figure
 from matplotlib.patches import FancyArrowPatch
-from matplotlib.patheffects import withStroke
 from numpy.typing import NDArray
 
 from orchestrator.experiments.load import Load
@@ -29,7 +28,7 @@ LOAD_COLOURS = LinearSegmentedColormap.from_list("load", ["#e4e4e4", "#fdc170", 
 ROUTE_COLOUR = "#1558b0"
 MAX_NAMED_NODES = 80
 """In a larger network only the chosen chain's nodes are named."""
-_HALO = [withStroke(linewidth=2.5, foreground="white")]
+_BACKING = {"facecolor": "white", "edgecolor": "none", "alpha": 0.75, "pad": 0.8}
 
 
 @contextmanager
@@ -164,6 +163,6 @@ def _label(axes: Axes, at: NDArray[np.float64], text: str, *, above: bool, color
         va="bottom" if above else "top",
         fontsize=8,
         color=color,
-        path_effects=_HALO,
+        bbox=_BACKING,
         zorder=5,
     )

@@ -1,6 +1,6 @@
 """Figures 5, 6 and 7: time, optimality gap and function cost, side by side."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -44,7 +44,7 @@ def plot_figure(
         cost.set(ylabel="cost of functions")
         cost.yaxis.set_major_formatter(StrMethodFormatter("{x:,.0f}"))
         figure.suptitle(_title(experiment, setting, points), fontsize=10)
-        handles = _legend(setting.methods)
+        handles = _legend({point.method for point in points})
         figure.legend(handles=handles, loc="outside lower center", ncols=8, frameon=False)
 
 
@@ -105,7 +105,7 @@ def _panel(
     axes.grid(alpha=0.25)
 
 
-def _legend(methods: Sequence[str]) -> list[Line2D]:
+def _legend(methods: Container[str]) -> list[Line2D]:
     names = {"best": f"best (to {BEST_TARGET_GAP:.1%})"}
     handles = [
         Line2D([], [], color=colour, marker=marker, label=names.get(method, method))

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from orchestrator.experiments.settings import Run, Workload
 from orchestrator.model.errors import BadInputError
+from orchestrator.planning import METHODS
 
 
 class Outcome(NamedTuple):
@@ -72,6 +73,8 @@ def _parse(cells: list[str]) -> tuple[Run, Outcome]:
     chains, theta, rules, ratio, seed, method, limit, *figures, bound, status = cells
     if status not in STATUSES:
         raise ValueError(f"unknown status {status!r}")
+    if method not in METHODS:
+        raise ValueError(f"unknown method {method!r}")
     workload = Workload(int(chains), _number(theta), int(rules), _number(ratio))
     wall, cpu, cost, function_cost, rejected = map(_number, figures)
     lower_bound = _number(bound) if bound else None

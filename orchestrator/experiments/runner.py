@@ -80,7 +80,18 @@ def measure_all(
     """Yield each run as it ends, with its outcome or why it failed.
 
     Once `interrupted` returns true, the runs that are under way are stopped and dropped.
+    `best` uses more than one core, so its runs come last and one at a time.
     """
+    together = [run for run in runs if run.method != "best"]
+    alone = [run for run in runs if run.method == "best"]
+    for batch, at_a_time in (together, workers), (alone, 1):
+        if batch and not interrupted():
+            yield from _measure_in_pool(batch, at_a_time, interrupted)
+
+
+def _measure_in_pool(
+    runs: Sequence[Run], workers: int, interrupted: Callable[[], bool]
+) -> Iterator[tuple[Run, Outcome | Exception]]:
     context = multiprocessing.get_context("spawn")
     stopping = context.RawValue(c_bool, False)
     pool = ProcessPoolExecutor(min(workers, len(runs)), context, _start_worker, (stopping,))

@@ -11,6 +11,7 @@ from scipy.stats import t as student
 
 from orchestrator.experiments.results import Outcome, Results
 from orchestrator.experiments.settings import Experiment, Run, Setting
+from orchestrator.planning import METHODS
 
 
 class Estimate(NamedTuple):
@@ -63,17 +64,18 @@ def gaps(outcomes: Mapping[str, Outcome]) -> dict[str, Gap]:
 
 
 def summarize(experiment: Experiment, setting: Setting, results: Results) -> Iterator[Point]:
+    """Yield a point for every method that has runs, whichever the setting asks to run."""
     for workload in experiment.points:
         samples = [
             {
                 method: results[run]
-                for method in setting.methods
+                for method in METHODS
                 if (run := Run(workload, seed, method, setting.time_limit)) in results
             }
             for seed in setting.seeds()
         ]
         sample_gaps = [gaps(sample) for sample in samples]
-        for method in setting.methods:
+        for method in METHODS:
             if outcomes := [sample[method] for sample in samples if method in sample]:
                 known = [each[method] for each in sample_gaps if method in each]
                 yield _point(getattr(workload, experiment.parameter), method, outcomes, known)

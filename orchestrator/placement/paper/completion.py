@@ -1,32 +1,28 @@
 """What makes every method's plan whole and valid, however its solver ended."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from math import fsum
 
 from orchestrator.model.chain import Chain
 from orchestrator.model.ledger import Ledger
+from orchestrator.model.network import Network
 from orchestrator.model.plan import Placement, Plan
 from orchestrator.model.verifier import placement_faults
 from orchestrator.placement.budget import Budget
 from orchestrator.placement.greedy import allocate
+from orchestrator.placement.paper.estimates import shortest_path_bound
 from orchestrator.placement.sequence import plan_in_sequence
 
 GRACE_SECONDS = 1.0
 """What the direct search still gets once the budget is spent. It places thousands of chains."""
 
 
-def adopt(ledger: Ledger, placements: Iterable[Placement]) -> bool:
-    """Add a solver's placements, and tell whether all of them held.
-
-    One may not, where the solver's tolerance let a load pass its limit by a hair.
-    """
-    held = True
+def adopt(ledger: Ledger, placements: Iterable[Placement]) -> None:
+    """Add a solver's placements, less any where its tolerance let a load pass its limit."""
     for placement in placements:
-        if placement_faults(placement, ledger):
-            held = False
-        else:
+        if not placement_faults(placement, ledger):
             ledger.add(placement)
-    return held
 
 
 def complete(ledger: Ledger, chains: Sequence[Chain], budget: Budget) -> Plan:
@@ -47,6 +43,14 @@ def rejected_bandwidth(plan: Plan, among: Iterable[Chain] | None = None) -> floa
         for each in plan.rejected
         if counted is None or each.chain.id in counted
     )
+
+
+def with_bound(
+    plan: Plan, network: Network, routable: Sequence[Chain], bound: float | None
+) -> Plan:
+    """Give a plan a solver's bound, or that of the shortest paths where it is higher."""
+    floor = shortest_path_bound(network, routable, rejected_bandwidth(plan, routable))
+    return replace(plan, lower_bound=min(max(floor, bound or 0.0), plan.cost.total))
 
 
 def better(plan: Plan, other: Plan) -> Plan:

@@ -5,8 +5,9 @@ first stage finds the least rejected bandwidth, and the second the least cost wi
 Algorithm 1 supplies the first solution. If that rejects nothing, there is no first stage.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from math import isclose
 from typing import NamedTuple
 
 import pulp
@@ -21,13 +22,15 @@ from orchestrator.placement.paper.completion import (
     better,
     complete,
     rejected_bandwidth,
+    with_bound,
 )
-from orchestrator.placement.paper.estimates import shortest_path_bound
 from orchestrator.placement.paper.model import Model, routable
 from orchestrator.placement.sequence import stopped
 from orchestrator.placement.solver import Result, Solver, Watcher
 
 FIRST_STAGE_SHARE = 0.6
+TOLERANCES = 1e-6, 1e-8
+"""The first is several times faster. The second is for an optimum that passes a limit by a hair."""
 
 
 class _Incumbent(NamedTuple):
@@ -42,19 +45,16 @@ def plan_ilp(ledger: Ledger, chains: Sequence[Chain], budget: Budget, *, solver:
     wanted = [chains[k] for k in routable(ledger.network, chains)]
     rejection = rejected_bandwidth(best.plan, wanted) > 0
 
-    def with_bound(plan: Plan, bound: float | None) -> Plan:
-        floor = shortest_path_bound(ledger.network, wanted, rejected_bandwidth(plan, wanted))
-        return replace(plan, lower_bound=min(max(floor, bound or 0.0), plan.cost.total))
-
     model = Model.build(ledger, chains, budget, rejection=rejection)
     if model is None:
         note = "The model was not built in time. This plan is Algorithm 1's."
-        return replace(with_bound(best.plan, None), status=stopped(budget), notes=(note,))
+        plan = with_bound(best.plan, ledger.network, wanted, None)
+        return replace(plan, status=stopped(budget), notes=(note,))
 
     run = _Run(model, chains, solver, best)
     least_rejection = not rejection or run.minimize_rejection(budget.share(FIRST_STAGE_SHARE))
-    least_cost, bound = run.minimize_cost(budget, rejected_bandwidth(run.best.plan, wanted))
-    plan = with_bound(run.best.plan, bound)
+    least_cost, bound = run.minimize_cost(budget)
+    plan = with_bound(run.best.plan, ledger.network, wanted, bound)
     if least_rejection and least_cost:
         return replace(plan, status="optimal")
     notes = [] if least_rejection else ["It is not proven that this much must be rejected."]
@@ -74,40 +74,67 @@ class _Run:
     ) -> None:
         self.model, self.chains, self.solver, self.best = model, chains, solver, best
         self.too_coarse = False
+        # Rejection counts in units of the smallest chain, so that tolerances suit any scale.
+        self._unit = min((k.chain.bandwidth for k in model.commodities), default=1.0)
 
     def minimize_rejection(self, budget: Budget) -> bool:
         """Tell whether the rejected bandwidth is now proven the least."""
-        # In units of the smallest chain, so that the solver's tolerances suit any scale.
-        unit = self._smallest_bandwidth()
 
         def watch(rejected: float | None, bound: float | None) -> None:
-            figures = "" if rejected is None else f": {rejected * unit:,.6g} Mbit/s"
-            figures += "" if bound is None else f", at least {max(0.0, bound) * unit:,.6g}"
+            figures = "" if rejected is None else f": {rejected * self._unit:,.6g} Mbit/s"
+            figures += "" if bound is None else f", at least {max(0.0, bound) * self._unit:,.6g}"
             budget.report(Progress(f"least rejection{figures}"))
 
-        objective = pulp.LpAffineExpression(self.model.rejected_bandwidth(1 / unit))
-        return self._solve(objective, budget, watch).status == "optimal" and not self.too_coarse
+        def is_reached(optimum: float) -> bool:
+            return _at_most(self._rejected(), optimum)
 
-    def minimize_cost(self, budget: Budget, rejected: float) -> tuple[bool, float | None]:
+        objective = pulp.LpAffineExpression(self.model.rejected_bandwidth(1 / self._unit))
+        return self._prove(objective, is_reached, budget, watch)[0]
+
+    def minimize_cost(self, budget: Budget) -> tuple[bool, float]:
         """Tell whether the cost is now proven the least, and return the solver's bound."""
-        unit = self._smallest_bandwidth()
-        cap = self.model.rejected_bandwidth(1 / unit), pulp.LpConstraintLE, rejected / unit + 1e-7
+        rejected = self._rejected()
+        cap = self.model.rejected_bandwidth(1 / self._unit), pulp.LpConstraintLE, rejected + 1e-7
         self.model.add_rows("least_rejection", [cap])
 
         def watch(cost: float | None, bound: float | None) -> None:
             budget.report(Progress("least cost", cost or self.best.plan.cost.total, bound))
 
-        result = self._solve(self.model.cost(), budget, watch)
-        return result.status == "optimal" and not self.too_coarse, result.bound
+        def is_reached(optimum: float) -> bool:
+            return _at_most(self.best.plan.cost.total, optimum) or self._rejected() < rejected
 
-    def _smallest_bandwidth(self) -> float:
-        return min((k.chain.bandwidth for k in self.model.commodities), default=1.0)
+        return self._prove(self.model.cost(), is_reached, budget, watch)
 
-    def _solve(self, objective: pulp.LpAffineExpression, budget: Budget, watch: Watcher) -> Result:
-        watch(None, None)
+    def _rejected(self) -> float:
+        wanted = (k.chain for k in self.model.commodities)
+        return rejected_bandwidth(self.best.plan, wanted) / self._unit
+
+    def _prove(
+        self,
+        objective: pulp.LpAffineExpression,
+        is_reached: Callable[[float], bool],
+        budget: Budget,
+        watch: Watcher,
+    ) -> tuple[bool, float]:
+        """Tell whether a valid plan reaches the solver's optimum, and return the bound."""
         self.model.problem.setObjective(objective)
+        bound = 0.0
+        for tolerance in TOLERANCES:
+            result = self._solve(tolerance, budget, watch)
+            bound = max(bound, result.bound or 0.0)
+            if result.status != "optimal":
+                return False, bound
+            if is_reached(objective.value()):
+                return True, bound
+        self.too_coarse = True
+        return False, bound
+
+    def _solve(self, tolerance: float, budget: Budget, watch: Watcher) -> Result:
+        watch(None, None)
         self.model.start_from(self.best.ledger)
-        result = self.solver.minimize(self.model.problem, budget, warm_start=True, watch=watch)
+        result = self.solver.minimize(
+            self.model.problem, budget, warm_start=True, tolerance=tolerance, watch=watch
+        )
         if result.status == "infeasible":
             raise FailedError(
                 f"solver {self.solver.name} calls the model infeasible, though a plan is known. "
@@ -115,8 +142,12 @@ class _Run:
             )
         if result.objective is not None:
             ledger = self.model.ledger.copy()
-            self.too_coarse |= not adopt(ledger, self.model.placements())
+            adopt(ledger, self.model.placements())
             plan = complete(ledger, self.chains, budget)
             if better(self.best.plan, plan) is plan:
                 self.best = _Incumbent(ledger, plan)
         return result
+
+
+def _at_most(value: float, limit: float) -> bool:
+    return value <= limit or isclose(value, limit, rel_tol=1e-9)

@@ -49,7 +49,7 @@ def allocate_by_ilp(
         return None
     if not model.commodities:
         return _explain(chain, ledger)
-    result = solver.minimize(model.problem, budget)
+    result = solver.minimize(model.problem, budget, heuristics=False)
     if result.status == "infeasible":
         return _explain(chain, ledger)
     if result.status != "optimal":

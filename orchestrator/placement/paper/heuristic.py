@@ -15,6 +15,7 @@ from orchestrator.placement.paper.completion import (
     better,
     complete,
     rejected_bandwidth,
+    with_bound,
 )
 from orchestrator.placement.paper.estimates import dearest_placement
 from orchestrator.placement.paper.model import Model, routable
@@ -36,17 +37,21 @@ BOUND_MARGIN = 1e-7
 class Relaxation(NamedTuple):
     """The optimum of the LP."""
 
-    flows: list[tuple[Chain, Sequence[float]]]
+    flows: Sequence[tuple[Chain, Sequence[float]]]
     """Each chain's q by arc, the most fully accepted chains first."""
     objective: float
-    r: float
+    r: float | None
+    """None if the LP had to carry every chain."""
 
-    def bound(self, rejected: float) -> float:
+    def bound(self, rejected: float) -> float | None:
         """Return a lower bound on the cost of plans that reject no more than this bandwidth.
 
-        Any plan's cost plus its penalty is at least the LP's optimum, whatever r is.
+        Any plan's cost plus its penalty is at least the LP's optimum, whatever r is. An LP that
+        could not reject says nothing about plans that do.
         """
-        return self.objective * (1 - BOUND_MARGIN) - self.r * rejected
+        if rejected and self.r is None:
+            return None
+        return self.objective * (1 - BOUND_MARGIN) - (self.r or 0.0) * rejected
 
 
 def plan_lp(
@@ -65,7 +70,8 @@ def plan_lp(
     relaxation = relax(ledger, wanted, budget.share(RELAXATION_SHARE), solver, rejection)
     if relaxation is None:
         note = "The LP was not solved in time. This plan is Algorithm 1's."
-        return replace(fallback, status=stopped(budget), notes=(note,))
+        plan = with_bound(fallback, ledger.network, wanted, None)
+        return replace(plan, status=stopped(budget), notes=(note,))
 
     rounding = heaviest_link if seed is None else random_walk(seed)
     routes = select_paths(ledger, relaxation.flows, rounding)
@@ -86,9 +92,7 @@ def plan_lp(
             plan, note = fallback, "The deployment was cut short. This plan is Algorithm 1's."
         plan = replace(plan, status=stopped(budget))
     bound = relaxation.bound(rejected_bandwidth(plan, wanted))
-    return replace(
-        plan, lower_bound=min(bound, plan.cost.total) if bound >= 0 else None, notes=(note,)
-    )
+    return replace(with_bound(plan, ledger.network, wanted, bound), notes=(note,))
 
 
 def relax(
@@ -102,7 +106,7 @@ def relax(
     model = Model.build(ledger, chains, budget, rejection=rejection, relaxed=True)
     if model is None:
         return None
-    r = 0.0
+    r = None
     if rejection:
         # The printed r grows with the number of chains, past what interior point can resolve.
         dearest = max(dearest_placement(ledger.network, c) / c.bandwidth for c in chains)
@@ -119,4 +123,4 @@ def relax(
         return None
     by_acceptance = sorted(model.commodities, key=lambda k: -round(k.acceptance(), 6))
     flows = [(k.chain, tuple(q.varValue for q in k.q)) for k in by_acceptance]
-    return Relaxation(list(flows), result.objective, r)
+    return Relaxation(flows, result.objective, r)

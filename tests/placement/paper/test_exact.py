@@ -60,6 +60,26 @@ def test_demands_of_a_kilobit_are_told_apart():
     assert plan.cost.total == pytest.approx(100.003)
 
 
+@pytest.mark.parametrize("excess", [1e-3, 1e-4, 1e-5, 1e-6, 1e-7])
+@pytest.mark.parametrize("limit", ["rate", "bandwidth"])
+def test_a_load_a_hair_over_its_limit_never_passes_for_the_optimum(limit, excess):
+    function = Function("f", rate=5000 if limit == "rate" else 1e5, cost=1e5)
+    network = network_of(
+        "ab", "cb", "cd", "bd", functions=[function], bandwidth=1e5 if limit == "rate" else 5000
+    )
+    ends = "ab", "cd", "cd"
+    sizes = 2500, 2500 + excess, 2500
+    chains = [Chain(f"c{i}", *ends[i], size, ("f",)) for i, size in enumerate(sizes)]
+    for some in chains[:2], chains:
+        plan, (_, cost) = (
+            solve(network, some, method="ilp"),
+            score(optimal_plan(network, some, "paper")),
+        )
+        assert plan.lower_bound <= cost + 1e-6
+        assert plan.status != "optimal" or plan.cost.total == pytest.approx(cost, rel=1e-9)
+        assert plan.status == "optimal" or (excess < 1e-4 and "tolerance" in plan.notes[-1])
+
+
 def test_instances_are_pooled_as_in_constraint_5():
     network = network_of("ab", functions=[FIREWALL])
     chains = [Chain(f"c{i}", "a", "b", 3, ("firewall",)) for i in range(3)]

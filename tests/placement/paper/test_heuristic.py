@@ -46,7 +46,18 @@ def test_the_optimum_lies_between_its_bound_and_its_plan(seed):
     least_rejected, least_cost = score(optimal_plan(network, chains, "paper"))
     assert score(plan) >= (least_rejected, least_cost - 1e-6)
     # The optimum carries at least as much as the plan does, so the bound holds for it.
-    assert (plan.lower_bound or 0) <= least_cost + 1e-6
+    assert plan.lower_bound <= least_cost + 1e-6
+
+
+def test_an_lp_that_had_to_carry_everything_does_not_bound_a_plan_that_rejects():
+    network = network_of("abc")
+    chains = [Chain("near", "a", "b", 5), Chain("far", "a", "c", 5)]
+    ledger = Ledger(network, "paper")
+    forced, free = (relax(ledger, chains, Budget(), Solver(), may) for may in (False, True))
+    assert [forced.bound(0), free.bound(0)] == pytest.approx([15, 15])
+    # Rejecting 5 Mbit/s can cost as little as 5.
+    assert forced.bound(5) is None
+    assert free.bound(5) <= 5
 
 
 def flow(network, **shares):

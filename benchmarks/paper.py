@@ -1,0 +1,100 @@
+"""The paper's methods on scenario files: their plans, their agreement and their speed.
+
+python -m benchmarks.paper plans SCENARIO... [--method M]... [--time-limit S] [--save DIR]
+python -m benchmarks.paper steps SCENARIO...
+python -m benchmarks.paper speed SCENARIO... [--rounds 3]
+"""
+
+import argparse
+import json
+import math
+import statistics
+import sys
+from pathlib import Path
+
+from orchestrator.formats.plans import plan_to_document
+from orchestrator.formats.scenario import read_scenario
+from orchestrator.planning import METHODS, solve
+from tests.support.paper_cases import score, step_costs
+
+GREEDY_RUNS = 7
+"""For each run of greedy-ilp. One is too short to time."""
+
+
+def heading(*columns):
+    row(*columns)
+    print("|---" * len(columns) + "|")
+
+
+def row(*cells):
+    print(f"| {' | '.join(map(str, cells))} |", flush=True)
+
+
+def plans(options):
+    """Each method's plan under the paper's rules, against the highest bound that any proves."""
+    heading("Scenario", "Method", "Status", "Rejected", "Cost", "Bound", "Gap", "Seconds")
+    for path in options.scenarios:
+        network, chains = read_scenario(path)
+        made = [
+            solve(network, chains, method=method, rules="paper", time_limit=options.time_limit)
+            for method in options.method or METHODS
+        ]
+        for plan in made:
+            rejected, cost = score(plan)
+            # A bound holds for every plan that carries at least as much as its own.
+            bound = max(each.lower_bound or 0 for each in made if score(each)[0] >= rejected)
+            proven = (f"{bound:,.2f}", f"{cost / bound - 1:.3%}") if bound else ("", "")
+            outcome = plan.method, plan.status, f"{rejected:g} Mbit/s", f"{cost:,.2f}"
+            row(path.stem, *outcome, *proven, f"{plan.seconds:.3g}")
+            if options.save:
+                options.save.mkdir(parents=True, exist_ok=True)
+                file = options.save / f"{path.stem}.{plan.method}.json"
+                file.write_text(json.dumps(plan_to_document(plan, network)))
+
+
+def steps(options):
+    """The ILP and the direct search from the same state, chain by chain."""
+    heading("Scenario", "Steps", "Agree", "Largest difference")
+    differ = False
+    for path in options.scenarios:
+        pairs = list(step_costs(*read_scenario(path)))
+        agree = sum(math.isclose(one, other, rel_tol=1e-9) for one, other in pairs)
+        largest = max((abs(one - other) for one, other in pairs if one != other), default=0)
+        row(path.stem, len(pairs), agree, f"{largest:.1g}")
+        differ |= agree < len(pairs)
+    if differ:
+        sys.exit("The ILP and the direct search disagree.")
+
+
+def speed(options):
+    """Algorithm 1 both ways, in turns, by the median time of a whole plan."""
+    heading("Scenario", "greedy-ilp, a chain", "greedy, a chain", "Ratio", "First runs' ratio")
+    for path in options.scenarios:
+        network, chains = read_scenario(path)
+        seconds = {"greedy": [], "greedy-ilp": []}
+        for method in (["greedy"] * GREEDY_RUNS + ["greedy-ilp"]) * options.rounds:
+            seconds[method].append(solve(network, chains, method=method, rules="paper").seconds)
+        direct, by_ilp = (statistics.median(each) / len(chains) for each in seconds.values())
+        ratios = by_ilp / direct, seconds["greedy-ilp"][0] / seconds["greedy"][0]
+        times = f"{by_ilp * 1e3:.1f} ms", f"{direct * 1e6:.0f} µs"
+        row(path.stem, *times, *(f"{ratio:.0f}" for ratio in ratios))
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    commands = parser.add_subparsers(required=True)
+    parsers = {}
+    for run in plans, steps, speed:
+        parsers[run] = commands.add_parser(run.__name__, help=run.__doc__)
+        parsers[run].add_argument("scenarios", type=Path, nargs="+", metavar="SCENARIO")
+        parsers[run].set_defaults(run=run)
+    parsers[plans].add_argument("--method", action="append", choices=METHODS)
+    parsers[plans].add_argument("--time-limit", type=float)
+    parsers[plans].add_argument("--save", type=Path, metavar="DIR", help="keep the plans as JSON")
+    parsers[speed].add_argument("--rounds", type=int, default=3)
+    options = parser.parse_args()
+    options.run(options)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,25 @@
+"""`sfc` as a process of its own, for what involves signals, workers or both output streams."""
+
+import signal
+import subprocess
+import sys
+
+SFC = sys.executable, "-m", "orchestrator"
+
+
+def sfc(*arguments):
+    return subprocess.run([*SFC, *map(str, arguments)], capture_output=True, text=True)
+
+
+def sfc_interrupted(progress, *arguments):
+    """Run a command, and press Ctrl-C once it has written `progress` to standard error."""
+    with subprocess.Popen(
+        [*SFC, *map(str, arguments)], stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
+    ) as process:
+        try:
+            assert any(progress in line for line in process.stderr), f"never said {progress!r}"
+            process.send_signal(signal.SIGINT)
+            out, err = process.communicate()
+        finally:
+            process.kill()
+    return subprocess.CompletedProcess(process.args, process.returncode, out, err)
