@@ -1,13 +1,26 @@
-"""The batch planner."""
+"""The batch planner: a plan for many chains, with a proof of how good it is.
+
+`problem` turns a ledger into records, and `plans` turns the result back. In between, `running`
+keeps two threads busy. One is `improving` the plan by annealing. The other is `proving` bounds,
+by column generation in `relaxation` and by branching in `tree`, and rounds its mixes to plans.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
 
 from orchestrator.model.chain import Chain
 from orchestrator.model.ledger import Ledger
-from orchestrator.model.plan import Placement, Plan
+from orchestrator.model.network import Function, Link, Network, Node
+from orchestrator.model.plan import Plan
+from orchestrator.placement import greedy
+from orchestrator.placement.best.advice import advise
+from orchestrator.placement.best.annealer import Annealer
+from orchestrator.placement.best.plans import explain_the_rest, to_ledger
+from orchestrator.placement.best.pricing import Limits
+from orchestrator.placement.best.problem import Problem
+from orchestrator.placement.best.relaxation import Relaxation
+from orchestrator.placement.best.running import Run
 from orchestrator.placement.budget import Budget
-from orchestrator.placement.greedy import allocate, warm_up
 
 __all__ = ["plan_best", "warm_up"]
 
@@ -21,17 +34,34 @@ def plan_best(
     target_gap: float = 0.0,
     iterations: int | None = None,
 ) -> Plan:
-    """Place the chains, then place each again. The ledger's other chains stay as they are."""
-    ledger, rejected = ledger.copy(), []
-    for chain in chains:
-        if not ledger.placements_of(chain.id):
-            outcome = allocate(chain, ledger)
-            ledger.add(outcome) if isinstance(outcome, Placement) else rejected.append(outcome)
-    for chain in chains:
-        if len(ledger.placements_of(chain.id)) == 1 and not budget.is_spent():
-            trial = ledger.copy()
-            trial.remove(*trial.placements_of(chain.id))
-            if isinstance(outcome := allocate(chain, trial), Placement):
-                trial.add(outcome)
-                ledger = trial if trial.cost().total < ledger.cost().total else ledger
-    return replace(ledger.plan("best", rejected), lower_bound=0.0)
+    """Return a plan for the whole ledger with the chains placed. The ledger is not changed.
+
+    A chain that the ledger already holds starts from there, and is never rejected. It stays put
+    if it has two placements, or one that could not be made again. The ledger's other chains and
+    its idle instances stay too, and the bound is for plans that keep them.
+
+    The run ends when the budget does, at a proven `target_gap`, after `iterations`, or when it
+    has long made no progress. A seed and `iterations` make it repeatable.
+    """
+    started = budget.clock()
+    problem = Problem(ledger, chains, budget)
+    # Writing a plan down takes about twice as long as reading its chains did.
+    run = Run(problem, budget, reserve=2.5 * (budget.clock() - started) + 0.02)
+    status = run.solve(seed, target_gap, iterations)
+    result = to_ledger(problem, run.board.best.routes)
+    plan = result.plan("best", explain_the_rest(problem, result, run.tried, budget))
+    plan = replace(plan, status=status, notes=advise(problem, result, run.board))
+    return replace(plan, lower_bound=min(run.board.bound + problem.fixed_cost, plan.cost.total))
+
+
+def warm_up() -> None:
+    """Load the compiled parts, or compile them, so that no time limit pays for that."""
+    greedy.warm_up()
+    nodes, link = [Node("a", 1), Node("b", 1)], Link("ab", ("a", "b"), 1.0, 1.0, 1.0)
+    ledger = Ledger(Network(nodes, [link], [Function("f", 1.0, 1.0)]))
+    problem = Problem(ledger, [Chain("warm-up", "a", "b", 1.0, ("f",))], Budget())
+    run = Run(problem, Budget(), 0.0)
+    run.solve(0, 0.0, 0)
+    Annealer(problem, run.board.best, [0], run.stop).run(1, 1.0, 0.0)
+    relaxation = Relaxation(problem, 0.0, run.stop)
+    next(relaxation.solve(relaxation.start(run.board.best), Limits.none(problem), 1, bool))

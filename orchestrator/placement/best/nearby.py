@@ -1,0 +1,244 @@
+"""The one-chain search, run only on the nodes that a cheap enough route could touch.
+
+No route through a node costs less than the way there from the source and on to the destination.
+So the nodes within reach of a price lie in an ellipse, which on a large network is a small part.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from orchestrator.model.ledger import TOLERANCE
+from orchestrator.placement.best.records import Atlas, Flags, State, Terms, in_place
+from orchestrator.placement.best.state import change, clear_route, held, to_open, uniform
+from orchestrator.placement.compiled import inner, kernel
+from orchestrator.placement.search.arrays import (
+    COPIES,
+    FOUND,
+    IMPOSSIBLE,
+    MANY_CORES,
+    Demand,
+    Floats,
+    Graph,
+    Ints,
+    Lattice,
+    Offer,
+    Route,
+)
+from orchestrator.placement.search.exact import find_route
+from orchestrator.placement.search.lattice import lattice_of
+from orchestrator.placement.search.table import spread
+
+MAX_CROSSINGS = 128.0
+WIDENING = 2.5
+
+
+@kernel
+def sweep(
+    state: State,
+    atlas: Atlas,
+    terms: Terms,
+    order: Ints,
+    cutoffs: Floats,
+    prices: Floats,
+    bounds: Floats,
+    commit: bool,
+    stop: Flags,
+) -> int:
+    """Search for each chain in turn, and return how many were done before the stop.
+
+    `prices` holds a guess on entry. With `commit`, each chain is placed before the next.
+    """
+    for done in range(len(order)):
+        if stop[0]:
+            return done
+        k = order[done]
+        prices[k], bounds[k] = find(state, atlas, terms, k, prices[k], cutoffs[k])
+        if commit and prices[k] < np.inf and not change(state, k, 1, False):
+            change(state, k, -1, True)
+            clear_route(state.chains[k], k, state.routes)
+    return len(order)
+
+
+@inner
+def find(
+    state: State, atlas: Atlas, terms: Terms, k: int, reach: float, cutoff: float
+) -> tuple[float, float]:
+    """Write down a chain's cheapest route below the cutoff. Return its price and a bound.
+
+    The search starts within `reach`. The bound is proven only if the terms are `thorough`.
+    """
+    chain, totals = state.chains[k], state.totals[0]
+    clear_route(chain, k, state.routes)
+    there, back = _measure(state, atlas, chain.source), _measure(state, atlas, chain.destination)
+    least = chain.load * max(there[chain.destination], back[chain.source])
+    if least >= cutoff:
+        return np.inf, least
+    steps, whole = atlas.rules[chain.first : chain.last], atlas.lattices
+    if chain.sets_to > chain.sets_from:
+        sets = slice(chain.sets_from, chain.sets_to)
+        first = whole.first[chain.sets_from : chain.sets_to + 1]
+        later = whole.later[chain.moves_from : chain.moves_to]
+        lattice = Lattice(whole.sets[sets], whole.parent[sets], whole.added[sets], first, later)
+    else:
+        lattice = lattice_of(steps, len(there))
+    local, price = np.empty(len(there), np.int64), np.inf
+    reach = max(reach, least + 0.5 * chain.load * totals.hop)
+    while True:
+        count, links, beyond = _select(atlas.graph, chain, there, back, min(reach, cutoff), local)
+        nodes, arcs = np.empty(count, np.int64), np.empty(2 * links, np.int64)
+        graph = Graph(
+            np.empty(count + 1, np.int64),
+            np.empty(len(arcs), np.int64),
+            np.empty(len(arcs), np.int64),
+            np.empty(len(arcs)),
+        )
+        _cut_out(atlas.graph, local, nodes, arcs, graph)
+        shape = len(steps), count
+        offer = Offer(
+            np.empty(len(arcs)),
+            np.empty(len(arcs), np.int64),
+            np.empty(shape),
+            np.empty(shape),
+            np.empty(shape),
+            np.empty(count),
+        )
+        _offer_arcs(state, terms, k, arcs, offer)
+        _offer_sites(state, atlas, terms, k, nodes, offer)
+        ends = local[chain.source], local[chain.destination]
+        symmetric, paper = chain.symmetric > 0, totals.paper > 0
+        demand = Demand(ends[0], ends[1], chain.bandwidth, symmetric, paper, chain.latency, steps)
+        route = find_route(graph, demand, lattice, offer, cutoff, terms.work_limit)
+        if route.status == FOUND and len(route.arcs) <= state.routes.arcs.shape[1]:
+            _write_down(state, atlas.graph, k, route, arcs)
+            price = cutoff = route.price
+        if beyond >= cutoff or (price < np.inf and not terms.thorough):
+            return price, max(least, min(route.bound, cutoff, beyond))
+        reach = cutoff if price < np.inf else max(beyond, least + WIDENING * (beyond - least))
+
+
+@inner
+def _measure(state: State, atlas: Atlas, node: int) -> Floats:
+    """Return the cost of 1 Mbit/s from a node to every other, worked out on first use."""
+    row, nodes = atlas.row[node], len(atlas.row)
+    if not atlas.measured[row]:
+        cost = np.empty(len(state.arcs))
+        for arc in range(len(cost)):
+            cost[arc] = state.arcs[arc].cost
+        arriving, leaving = np.full(nodes, np.inf), np.full(nodes, np.inf)
+        arriving[node] = 0.0
+        scratch = np.empty(nodes, np.int64), np.empty(nodes, np.int64), np.empty(nodes, np.int64)
+        spread(atlas.graph, cost, arriving, leaving, scratch[0], scratch[1], scratch[2])
+        for other in range(nodes):
+            atlas.distances[row, other] = arriving[other]
+        atlas.measured[row] = True
+    return atlas.distances[row]
+
+
+@in_place
+def _select(
+    graph: Graph, chain: Any, there: Floats, back: Floats, reach: float, local: Ints
+) -> tuple[int, int, float]:
+    """Number the nodes within reach. Count them and their links, and price the next node."""
+    count, links, beyond = 0, 0, np.inf
+    for node in range(len(local)):
+        price = chain.load * (there[node] + back[node])
+        if (price <= reach and price < np.inf) or node == chain.source or node == chain.destination:
+            local[node] = count
+            count += 1
+            for slot in range(graph.first[node], graph.first[node + 1]):
+                head = graph.head[graph.arcs[slot]]
+                links += head < node and local[head] >= 0
+        else:
+            local[node], beyond = -1, min(beyond, price)
+    return count, links, beyond
+
+
+@in_place
+def _cut_out(whole: Graph, local: Ints, nodes: Ints, arcs: Ints, part: Graph) -> None:
+    """Fill in the graph on the numbered nodes, and the real numbers of its nodes and arcs."""
+    made = slots = 0
+    for node in range(len(local)):
+        if local[node] < 0:
+            continue
+        nodes[local[node]] = node
+        for slot in range(whole.first[node], whole.first[node + 1]):
+            arc = whole.arcs[slot]
+            head = whole.head[arc]
+            slots += local[head] >= 0
+            if local[head] >= 0 and head < node:
+                arcs[made], arcs[made + 1] = arc, arc ^ 1
+                part.head[made], part.head[made + 1] = local[head], local[node]
+                part.latency[made] = part.latency[made + 1] = whole.latency[arc]
+                made += 2
+        part.first[local[node]] = slots
+    part.first[len(nodes)] = slots
+    for arc in range(made):
+        tail = part.head[arc ^ 1]
+        part.first[tail] -= 1
+        part.arcs[part.first[tail]] = arc
+
+
+@in_place
+def _offer_arcs(state: State, terms: Terms, k: int, arcs: Ints, offer: Offer) -> None:
+    chain, totals = state.chains[k], state.totals[0]
+    for local in range(len(arcs)):
+        price, left, room = 0.0, np.inf, np.inf
+        for back in range(1 + chain.symmetric):
+            arc = state.arcs[arcs[local] ^ back]
+            price += (arc.cost + arc.toll + terms.hint * arc.hint) * chain.bandwidth
+            left, room = min(left, arc.room - arc.load), min(room, arc.room)
+        if terms.noise > 0:
+            price += terms.noise * uniform(totals)
+        if terms.push > 0 and left + TOLERANCE < chain.bandwidth:
+            price, left = price + terms.push * (0.5 + uniform(totals)), room
+        fit = int(max(0.0, min((left + TOLERANCE) / chain.bandwidth, MAX_CROSSINGS)))
+        if len(terms.banned) and terms.banned[k, arcs[local]]:
+            fit = 0
+        offer.crossings[local], offer.arc_price[local] = fit, price if fit else np.inf
+
+
+@in_place
+def _offer_sites(
+    state: State, atlas: Atlas, terms: Terms, k: int, nodes: Ints, offer: Offer
+) -> None:
+    chain, totals = state.chains[k], state.totals[0]
+    for local in range(len(nodes)):
+        cores = atlas.cores[nodes[local]] if terms.push > 0 else state.cores[nodes[local]]
+        offer.cores[local] = min(cores, MANY_CORES)
+    for t in range(chain.first, chain.last):
+        step, row, copies = state.steps[t], t - chain.first, 0
+        for earlier in range(row + 1):
+            copies += atlas.rules[t, COPIES] >> earlier & 1
+        for local in range(len(nodes)):
+            node = nodes[local]
+            site = state.sites[node * totals.functions + step.function]
+            opens = to_open(site, state.seats, step.whole, chain.load, copies, totals.paper)
+            use, opening = step.weight * (site.toll + terms.hint * site.hint), site.cost
+            if len(terms.step_toll):
+                use += terms.step_toll[t, node]
+            if terms.noise > 0:
+                use += terms.noise * uniform(totals)
+            short = opens > site.limit - held(site)
+            if terms.push > 0 and 0 < opens < IMPOSSIBLE:
+                crowded = short or opens * site.cores > state.cores[node]
+                if site.users and (crowded or terms.push < opening):
+                    use, opens, short = use + terms.push * (0.5 + uniform(totals)), 0.0, False
+                elif crowded:
+                    use += terms.push * (1 + 4 * uniform(totals))
+            if short or use == np.inf:
+                use, opens = use if use < np.inf else 0.0, IMPOSSIBLE
+            offer.use_price[row, local], offer.opens[row, local] = use, opens
+            offer.open_price[row, local] = terms.opening * opening
+
+
+@in_place
+def _write_down(state: State, whole: Graph, k: int, route: Route, arcs: Ints) -> None:
+    chain, routes = state.chains[k], state.routes
+    routes.length[k] = len(route.arcs)
+    for hop in range(len(route.arcs)):
+        routes.arcs[k, hop] = arcs[route.arcs[hop]]
+    for t in range(chain.first, chain.last):
+        hop = routes.hops[t] = route.hops[t - chain.first]
+        node = whole.head[routes.arcs[k, hop - 1]] if hop else chain.source
+        routes.sites[t] = node * state.totals[0].functions + state.steps[t].function
