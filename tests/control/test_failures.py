@@ -8,6 +8,7 @@ import pytest
 from orchestrator.control.commands import AddChain, RemoveChain, SetCompute
 from orchestrator.control.openflow import FrameReceived, Port, SendFrame, SwitchUp
 from orchestrator.model.chain import Chain
+from orchestrator.model.plan import Instance
 from orchestrator.steering import frames
 from tests.support.world_square import WEB, never_loses, on_port, running, square
 
@@ -182,3 +183,14 @@ def test_a_pinned_chain_moves_on_a_failure():
     world.set_link("ab", False)
     world.run_for(0.05)
     assert world.ping("a", "c").nodes == ["a", "d", "c"]
+
+
+def test_whatever_takes_over_a_dead_instances_ports_gets_none_of_its_packets():
+    world = running()
+    world.add(WEB)
+    dead, world.calls_hang = world.boxes["firewall-1"], True
+    world.kill_instance("firewall-1")
+    world.run_for(0.05)
+    world.start_instance(Instance("stranger", dead.instance.node, "monitor"))
+    assert world.boxes["stranger"].ports == dead.ports
+    assert world.ping("a", "c").delivered is None

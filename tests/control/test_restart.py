@@ -141,3 +141,15 @@ def test_a_scenario_that_lacks_a_live_chains_function_is_refused():
         world.start()
     world.network = network
     assert world.store == store and world.ping("a", "c").delivered
+
+
+def test_no_packet_takes_a_version_before_a_restart_would_know_of_it():
+    world = running()
+    world.add(WEB)
+    world.calls_hang = True
+    world.submit(AddChain(replace(WEB, id="other", destination="d", functions=())))
+    world.run_for(1)
+    assert world.ping("a", "d").delivered is None
+    world.calls_hang = False
+    world.run_for(1)
+    assert world.ping("a", "d").delivered == ("d", 1)

@@ -28,7 +28,7 @@ class World(Fabric):
         super().__init__(network)
         self.chains, self.options, self.rng = chains, Options(**options), random.Random(seed)
         self.now, self.store, self.answers, self.changes = 0.0, {}, {}, []
-        self.disk_full = self.solver_dead = False
+        self.disk_full = self.solver_dead = self.calls_hang = False
         self.will_not_start, self.keeps_events, self.last_frame = set(), True, None
         self.watch = lambda: None
         self.controller, self._calls, self._tickets = None, [], count(1)
@@ -129,7 +129,7 @@ class World(Fabric):
 
     def act(self):
         """Take one action, and tell whether there was any."""
-        choices = [(self._finish, call) for call in self._calls]
+        choices = [(self._finish, call) for call in self._calls if not self.calls_hang]
         for switch in self.switches.values():
             if switch.orders and not switch.stalled:
                 choices.append((self._obey, switch))
@@ -256,7 +256,7 @@ class World(Fabric):
             case effects.Start(instance) if instance.function in self.will_not_start:
                 return None, "no such image"
             case effects.Start(instance):
-                return self._start_instance(instance), None
+                return self.start_instance(instance), None
             case effects.Check(instance):
                 return instance.id in self.boxes, None
             case effects.Stop(instance):
@@ -274,7 +274,7 @@ class World(Fabric):
             elif self.keeps_events or not key.startswith("event/"):
                 self.store[key] = json.dumps(document)
 
-    def _start_instance(self, instance):
+    def start_instance(self, instance):
         assert instance.id not in self.boxes, f"{instance.id} was started twice"
         switch, names = self.switches[instance.node], (f"{instance.id}-in", f"{instance.id}-out")
         self.boxes[instance.id] = box = Box(instance, tuple(map(switch.add_port, names)))
