@@ -50,8 +50,8 @@ def growth(folder, nodes):
 def damage(folder, cases):
     logging.disable(logging.WARNING)
     for form in FORMS:
-        refused = fuzz(form, cases, folder / "damaged", seed=1)
-        print(f"{form}: {refused} of {cases} refused, and the rest are fit for use")
+        refused, slowest = fuzz(form, cases, folder / "damaged", seed=1)
+        print(f"{form}: {refused} of {cases} refused; the slowest took {slowest:.3f} s")
 
 
 def main():

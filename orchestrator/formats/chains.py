@@ -1,6 +1,6 @@
 """A chain as it is written in a scenario, sent to the API and kept in the store."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from typing import Annotated, Any
 
@@ -131,15 +131,26 @@ def build_chains(documents: Iterable[Any], network: Network | None) -> tuple[Cha
     return tuple(chains.values())
 
 
-def read_chains(path: FilePath) -> tuple[Chain, ...]:
-    """Read a file that holds one chain, a list of chains, or a mapping with `chains`."""
+def read_chains(
+    path: FilePath,
+    network: Network | None = None,
+    edit: Callable[[Mapping[str, Any]], Mapping[str, Any]] | None = None,
+) -> tuple[Chain, ...]:
+    """Read a file that holds one chain, a list of chains, or a mapping with `chains`.
+
+    With a network, names are checked too. `edit` may change each chain's keys before they are read.
+    """
+
+    def edited(entry: Any) -> Any:
+        return edit(entry) if edit and isinstance(entry, Mapping) else entry
+
     with reading(path) as document, naming_fields():
         if isinstance(document, Mapping) and "chains" in document:
             listed = [] if is_null(document["chains"]) else document["chains"]
             with inside("chains"):
                 if not isinstance(listed, list):
                     raise BadInputError(f"expected a list, not {show(listed)}")
-                return build_chains(listed, None)
+                return build_chains(map(edited, listed), network)
         if isinstance(document, list):
-            return build_chains(document, None)
-        return (validate(ChainDocument, document).to_chain(),)
+            return build_chains(map(edited, document), network)
+        return (validate(ChainDocument, edited(document)).to_chain(network),)

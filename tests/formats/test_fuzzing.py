@@ -8,4 +8,5 @@ CASES = 300
 
 @pytest.mark.parametrize("form", FORMS)
 def test_a_damaged_file_is_refused_or_is_fit_for_use(form, tmp_path):
-    assert 0 < fuzz(form, CASES, tmp_path / "file") < CASES
+    refused, _ = fuzz(form, CASES, tmp_path / "file")
+    assert 0 < refused < CASES

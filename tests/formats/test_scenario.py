@@ -340,6 +340,15 @@ def test_a_file_of_chains_holds_one_or_many(save):
         assert read_chains(save(text)) == (Chain("a", "x", "y", 1),)
 
 
+def test_chains_can_be_completed_and_checked_as_they_are_read(save):
+    network, _ = read_scenario(save(CLEAN))
+    path = save("- {id: a, source: rome}\n- {id: b, source: oslo}")
+    rest = {"destination": "rome", "bandwidth": 1, "functions": []}
+    assert read_chains(path, edit=lambda entry: entry | rest)[1] == Chain("b", "oslo", "rome", 1)
+    with pytest.raises(BadInputError, match=r"line 2: \[1\].source: unknown node 'oslo'"):
+        read_chains(path, network, lambda entry: entry | rest)
+
+
 def test_a_file_without_chains_says_what_is_wrong(save):
     assert read_chains(save("chains:\n")) == ()
     for text, message in ("# none\n", "is empty"), ("chains: {id: a}", "chains: expected a list"):

@@ -3,6 +3,7 @@
 import json
 import random
 import re
+import time
 
 from orchestrator.formats.chains import chain_from_document, chain_to_document, read_chains
 from orchestrator.formats.documents import parse, to_yaml
@@ -81,10 +82,11 @@ def _use(result):
 
 
 def fuzz(form, cases, path, seed=0):
-    """Return how many damaged files were refused."""
-    clean, read, refused = FORMS[form](3).encode(), reader_of(form, 3), 0
+    """Return how many damaged files were refused, and the most CPU seconds that one took."""
+    clean, read, refused, slowest = FORMS[form](3).encode(), reader_of(form, 3), 0, 0
     for case in range(cases):
         path.write_bytes(mutated(clean, random.Random(f"{seed}/{case}")))
+        start = time.process_time()
         try:
             result = read(path)
         except (BadInputError, FailedError) as error:
@@ -92,4 +94,5 @@ def fuzz(form, cases, path, seed=0):
             refused += 1
         else:
             _use(result)
-    return refused
+        slowest = max(slowest, time.process_time() - start)
+    return refused, slowest
