@@ -135,8 +135,30 @@ def test_consolidation_pushes_a_chain_aside_to_close_an_instance():
     assert {p.chain.id: p.steps[0].instance for p in changes} == {"x": "f-2", "y": "f-3"}
 
 
-def test_solving_in_parts_finds_what_consolidation_cannot(monkeypatch):
+@pytest.mark.parametrize(("cores", "cap", "nodes"), [(1, None, "b"), (0, None, "ac"), (1, 1, "ac")])
+def test_consolidation_opens_one_instance_to_close_two(cores, cap, nodes):
+    chains = (route("x", "ab", 4, "f"), {"f-1": 0}), (route("y", "cb", 4, "f"), {"f-2": 0})
+    ledger = running(line([1, cores, 1]), *chains)
+    homes = {placement.chain.id: placement for placement in ledger.placements}
+    after = deployed(ledger, consolidate(ledger, homes, homes, Budget(), cap))
+    assert "".join(instance.node for instance in after.instances.values()) == nodes
+
+
+def test_consolidation_alone_is_valid_and_never_dearer():
+    savings = 0
+    for seed in range(150):
+        ledger = scattered(seed, chains=8)
+        homes = {placement.chain.id: placement for placement in ledger.placements}
+        changes = consolidate(ledger, homes, homes, Budget())
+        after = deployed(ledger, changes).cost().total
+        assert after < ledger.cost().total or not changes, seed
+        savings += bool(changes)
+    assert savings > 30
+
+
+def test_solving_in_parts_finds_the_optimum_without_consolidation(monkeypatch):
     monkeypatch.setattr(deployment, "MAX_OPTIONS", 0)
+    monkeypatch.setattr(deployment, "consolidate", lambda *_: [])
     draw = random.Random(0)
     chains = [(route(f"x{i}", "ab", draw.uniform(0.1, 0.3), "f"), {"f-1": 0}) for i in range(15)]
     chains += [(route(f"y{i}", "cb", draw.uniform(0.1, 0.3), "f"), {"f-2": 0}) for i in range(15)]

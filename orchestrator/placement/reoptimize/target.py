@@ -92,6 +92,7 @@ class _Target:
     def take_best_groups(self, max_moves: int, budget: Budget) -> None:
         """Make the groups of moves that save the most for each move, up to a number of moves."""
         migration, groups = self.migration, self._groups()
+        groups += (chains[:max_moves] for chains in self._founders())
         while groups and len(migration.moves) < max_moves and not budget.is_spent():
             start, failed = len(migration.moves), []
             for group in sorted(groups, key=self._promise, reverse=True):
@@ -114,6 +115,16 @@ class _Target:
         singles = [[chain] for chain in self.placements if self._routing_saving(chain) > 0]
         return [*self.closing.values(), *singles]
 
+    def _founders(self) -> Iterator[list[str]]:
+        """Yield the chains whose routes improve by way of each new instance, the most first."""
+        gaining = sorted(self.placements, key=self._routing_saving, reverse=True)
+        users = defaultdict(list)
+        for chain in filter(lambda chain: self._routing_saving(chain) > 0, gaining):
+            for name in instances_of(self.placements[chain]):
+                if not self._running(name):
+                    users[name].append(chain)
+        return (chains for chains in users.values() if len(chains) > 1)
+
     def _routing_saving(self, chain: str) -> float:
         network = self.ledger.network
         return self.homes[chain].routing_cost(network) - self.placements[chain].routing_cost(
@@ -129,6 +140,8 @@ class _Target:
             for name, function in left.items()
             if name in self.closing and members.issuperset(self.closing[name])
         )
+        entered = {n: f for chain in group for n, f in instances_of(self.placements[chain]).items()}
+        saving -= sum(functions[f].cost for name, f in entered.items() if not self._running(name))
         return saving / len(group)
 
     def _move_all(self, chains: Iterable[str], budget: Budget) -> None:
@@ -183,7 +196,7 @@ class _Target:
                     slots[site] = list(self._slots(site, chain.id))
                 options[-1] += (Option(hop, s, hop != at) for s in slots[site])
         choice = cheapest(chain, options, self.ledger)
-        return choice and place(Route.of(placement), choice)
+        return None if choice is None else place(Route.of(placement), choice)
 
     def _slots(self, site: Site, chain: str) -> Iterator[Slot]:
         """Yield the target's instances on a site, the fullest first."""

@@ -1,7 +1,8 @@
 """Closes instances by moving their steps to others that run. The ILP starts from the result.
 
 The instance that saves the most for each chain moved goes first. A step with nowhere to go may
-push a chain out of a full instance, and that chain another.
+push a chain out of a full instance, and that chain another. Then a new instance is tried on each
+node, and kept if it lets two others close.
 """
 
 import heapq
@@ -20,6 +21,7 @@ from orchestrator.placement.restricted.routes import (
     cheapest,
     entry_steps,
     place,
+    space,
 )
 from orchestrator.placement.restricted.slots import Site, is_open, running_slots
 
@@ -43,6 +45,8 @@ def consolidate(
     packing = _Packing(ledger, placements, homes, math.inf if max_moves is None else max_moves)
     for pushes in range(PUSHES + 1):
         packing.close_instances(pushes, budget)
+    while packing.merge_instances(budget):
+        packing.close_instances(PUSHES, budget)
     return list(packing.changes())
 
 
@@ -76,6 +80,9 @@ class _Packing:
         self.choices: dict[str, Choice] = {}
         self.undo: list[tuple[str, Choice, bool]] = []
         self.tries = 0
+        self.opened: list[Slot] = []
+        self.on_trial: Slot | None = None
+        self.ids = {function: ledger.new_ids(function) for function in ledger.network.functions}
 
     def changes(self) -> Iterator[Placement]:
         for chain, choice in self.choices.items():
@@ -90,8 +97,58 @@ class _Packing:
             effort, i, slot = heapq.heappop(queue)
             if (now := self._effort(slot)) > effort:
                 heapq.heappush(queue, (now, i, slot))
-            elif self.spare[slot.function.name] + TOLERANCE >= slot.function.rate:
+            else:
+                self.undo.clear()
                 self._close(slot, pushes)
+
+    def merge_instances(self, budget: Budget) -> bool:
+        """Try a new instance on each site that several others' chains cross. Tell if any stays."""
+        crossing: dict[Site, list[Slot]] = defaultdict(list)
+        for slot in sorted(self._closable(), key=self._effort):
+            nodes = (node for chain in self.users[slot] for node in self.placements[chain].path)
+            for node in dict.fromkeys(nodes):
+                crossing[node, slot.function.name].append(slot)
+        opened = len(self.opened)
+        for site in sorted(crossing, key=lambda site: -len(crossing[site])):
+            slots = [slot for slot in crossing[site] if self.users[slot]]
+            if len(slots) > 1 and not budget.is_spent() and self._can_open(site[0], slots[0]):
+                self._merge(site[0], slots, budget)
+        return len(self.opened) > opened
+
+    def _can_open(self, node: str, like: Slot) -> bool:
+        """The cores of instances that have closed are not counted, as they may be freed last."""
+        function = like.function
+        cores, supply = space(self.ledger, node, function.name)
+        there = [slot.function for slot in self.opened if slot.node == node]
+        return (
+            is_open(self.ledger, node, function.name)
+            and self.spare[function.name] + TOLERANCE >= function.rate
+            and sum(each.cores for each in [*there, function]) <= cores
+            and there.count(function) < supply
+        )
+
+    def _merge(self, node: str, slots: list[Slot], budget: Budget) -> None:
+        function = slots[0].function
+        new = Slot(node, function, function.rate, instance=next(self.ids[function.name]))
+        self.slots[new.instance] = self.on_trial = new
+        self._count(new, +1)
+        self.undo.clear()
+        closed = [slot for slot in slots if not budget.is_spent() and self._close(slot, 1)]
+        self.on_trial = None
+        if len(closed) > 1:
+            self.opened.append(new)
+            return
+        self._roll_back(0)
+        for slot in closed:
+            self._count(slot, +1)
+        self._count(new, -1)
+        del self.slots[new.instance]
+
+    def _count(self, slot: Slot, change: int) -> None:
+        """Let steps onto an instance, or keep them off."""
+        site = self.sites.setdefault((slot.node, slot.function.name), [])
+        (site.append if change > 0 else site.remove)(slot)
+        self.spare[slot.function.name] += change * slot.function.rate
 
     def _closable(self) -> Iterator[Slot]:
         for slot, users in self.users.items():
@@ -107,19 +164,20 @@ class _Packing:
     def _load(self, chain: str) -> float:
         return self.placements[chain].chain.load
 
-    def _close(self, slot: Slot, pushes: int) -> None:
+    def _close(self, slot: Slot, pushes: int) -> bool:
+        if self.spare[slot.function.name] + TOLERANCE < slot.function.rate:
+            return False
         if len(self.moved.union(self.users[slot]).intersection(self.homes)) > self.max_moves:
-            return
-        site = self.sites[slot.node, slot.function.name]
-        site.remove(slot)
-        self.undo.clear()
+            return False
+        self._count(slot, -1)
+        mark = len(self.undo)
         for chain in sorted(dict.fromkeys(self.users[slot]), key=self._load, reverse=True):
             self.tries = 0
             if not self._move(chain, (slot,), pushes) or len(self.moved) > self.max_moves:
-                self._roll_back(0)
-                site.append(slot)
-                return
-        self.spare[slot.function.name] -= slot.function.rate
+                self._roll_back(mark)
+                self._count(slot, +1)
+                return False
+        return True
 
     def _move(self, chain: str, off: tuple[Slot, ...], pushes: int) -> bool:
         """Take a chain off the last slot of `off`, and put it on none of the others."""
@@ -187,7 +245,8 @@ class _Packing:
                 fitting = [
                     slot
                     for slot in there
-                    if load <= slot.room < slot.function.rate - TOLERANCE and slot not in off
+                    if load <= slot.room and slot not in off
+                    if slot.room < slot.function.rate - TOLERANCE or slot is self.on_trial
                 ]
                 if fitting:
                     best = min(fitting, key=lambda slot: slot.room)

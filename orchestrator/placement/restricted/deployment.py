@@ -68,15 +68,12 @@ def _improve(
     state: "_State", budget: Budget
 ) -> Literal["optimal", "done", "time_limit", "interrupted"]:
     size = sum(len(path) * len(chain.functions) for chain, path, _ in state.routes.values())
-
-    def is_within_reach() -> bool:
-        return size <= min(MAX_OPTIONS, OPTIONS_PER_SECOND * budget.remaining())
-
-    if len(state.routes) > PART_CHAINS and not is_within_reach():
-        while state.improve_parts(budget):
-            pass
-    elif not budget.is_spent() and state.solve(list(state.routes), budget):
+    is_small = len(state.routes) <= PART_CHAINS
+    within_reach = is_small or size <= min(MAX_OPTIONS, OPTIONS_PER_SECOND * budget.remaining())
+    if within_reach and not budget.is_spent() and state.solve(list(state.routes), budget):
         return "optimal"
+    while not is_small and state.improve_parts(budget):
+        pass
     if budget.interrupted():
         return "interrupted"
     return "time_limit" if budget.is_spent() else "done"
