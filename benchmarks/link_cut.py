@@ -9,14 +9,23 @@ import random
 import statistics
 import tempfile
 from itertools import pairwise
+from typing import NamedTuple
 
-from mininet_scenarios import faults, geant
+from mininet_scenarios import faults, geant, instances
 from tests.support.lab import RUNTIMES, running_lab
 from tests.support.lab_scenarios import chain
 from tests.support.lab_traffic import Stream
 from tests.support.waiting import wait_for
 
 FUNCTIONS = "firewall", "monitor"
+
+
+class Cut(NamedTuple):
+    """The longest silences before and after a cut, in seconds."""
+
+    before: float
+    after: float
+    started_instance: bool
 
 
 def scenario(others):
@@ -28,7 +37,7 @@ def scenario(others):
 
 
 def trial(lab, source, destination, spent):
-    """Return the longest silence before the cut and after it, or None if no link is left to cut."""
+    """Return a Cut, or None if the route has no link left to cut."""
     path = lab.add(chain("timed", source, destination, FUNCTIONS, port=6000))["placement"]["path"]
     fresh = [
         id
@@ -39,12 +48,14 @@ def trial(lab, source, destination, spent):
     result = None
     if fresh:
         spent.add(fresh[0])
+        running = {instance.id for instance in instances.running(lab.folder)}
         with Stream(lab, source, destination, per_second=1000) as stream:
             stream.await_flow(200)
             quiet, mark = stream.longest_gap(), stream.sent - 50
             faults.set_links(lab.folder, fresh[:1], up=False)
             stream.await_flow(300)
-        result = quiet, stream.longest_gap(mark)
+        used = {step["instance"] for step in lab.settled("timed")["placement"]["steps"]}
+        result = Cut(quiet, stream.longest_gap(mark), not used <= running)
         faults.set_links(lab.folder, fresh[:1], up=True)
     lab.remove("timed")
     wait_for(lambda: all(link["up"] for link in lab.ask("GET", "/v1/topology")["links"]))
@@ -70,13 +81,16 @@ def main():
     parser.add_argument("--others", type=int, default=20, help="idle chains on the network")
     parser.add_argument("--runtime", choices=RUNTIMES, action="append")
     options = parser.parse_args()
-    print("| Runtime | Cuts | Median silence | Longest | Median without a cut |")
-    print("|---|---|---|---|---|")
+    print("| Runtime | The new route | Cuts | Median silence | Longest | Median without a cut |")
+    print("|---|---|---|---|---|---|")
     for runtime in options.runtime or RUNTIMES:
-        quiet, cut = zip(*measure(runtime, options.trials, options.others), strict=True)
-        figures = statistics.median(cut), max(cut), statistics.median(quiet)
-        cells = " | ".join(f"{seconds * 1000:.0f} ms" for seconds in figures)
-        print(f"| {runtime} | {len(cut)} | {cells} |", flush=True)
+        cuts = measure(runtime, options.trials, options.others)
+        for started, label in (False, "uses running instances"), (True, "starts an instance"):
+            if chosen := [cut for cut in cuts if cut.started_instance == started]:
+                before, after, _ = zip(*chosen, strict=True)
+                figures = statistics.median(after), max(after), statistics.median(before)
+                cells = " | ".join(f"{seconds * 1000:.0f} ms" for seconds in figures)
+                print(f"| {runtime} | {label} | {len(chosen)} | {cells} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -17,6 +17,7 @@ from orchestrator.model.network import Function, Network
 from orchestrator.service.settings import Settings
 
 READY_LIMIT = 900.0
+_COMPILING = " (after an install, it first compiles its search)"
 _OWN_SETTINGS = "scenario", "state_dir", "advertise", "api_", "openflow_"
 
 
@@ -50,7 +51,7 @@ def up(scenario: Path, directory: Path, choices: Choices, report: Callable[[str]
             shutil.copy(scenario, folder.scenario_copy)
             report(f"Starting {_size(network)} in Mininet")
             fabric.build(folder, network)
-            report("Starting the controller" + "s" * (choices.controllers > 1))
+            report("Starting the controller" + "s" * (choices.controllers > 1) + _COMPILING)
             services.start(folder, choices.timeout, report)
     return folder
 

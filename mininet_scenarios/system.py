@@ -7,6 +7,7 @@ import shlex
 import shutil
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
@@ -61,14 +62,18 @@ def run(
     """Return what a command prints, or raise FailedError with its complaint."""
     arguments = [str(word) for word in command]
     try:
-        done = subprocess.run(
-            arguments,
-            input=input.encode(),
-            capture_output=True,
-            timeout=timeout,
-            env=environment(**variables or {}),
-        )
-    except (OSError, subprocess.TimeoutExpired) as error:
+        # A file, since under eventlet a write to the pipe of a dead process never returns.
+        with tempfile.TemporaryFile() as given:
+            given.write(input.encode())
+            given.seek(0)
+            done = subprocess.run(
+                arguments,
+                stdin=given,
+                capture_output=True,
+                timeout=timeout,
+                env=environment(**variables or {}),
+            )
+    except Exception as error:  # Eventlet raises a copy of TimeoutExpired that has no public name.
         raise FailedError(f"cannot run {arguments[0]}: {error}") from None
     if done.returncode != 0:
         complaint = (done.stderr or done.stdout).decode(errors="replace").strip()

@@ -184,3 +184,21 @@ def test_the_demo_says_what_is_missing_and_points_to_plan(monkeypatch, platform,
     monkeypatch.setattr(os, "geteuid", lambda: user)
     with pytest.raises(FailedError, match=f"{message}.*`sfc plan"):
         demo()
+
+
+@pytest.mark.parametrize(
+    ("platform", "message"), [("Darwin", "needs Linux"), ("Linux", "needs root")]
+)
+def test_the_demo_script_says_what_is_missing_and_points_to_plan(tmp_path, platform, message):
+    for name, script in ("uname", f"echo {platform}"), ("id", "echo 1000"), ("sudo", "exit 1"):
+        (tmp_path / name).write_text(f"#!/bin/sh\n{script}\n")
+        (tmp_path / name).chmod(0o755)
+    done = subprocess.run(
+        [Path(__file__).parents[2] / "scripts/demo"],
+        env={"PATH": f"{tmp_path}:{os.defpath}"},
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 1
+    assert message in done.stderr
+    assert "sfc plan" in done.stderr

@@ -20,7 +20,10 @@ NODES = "west", "north", "south", "east"
 
 @pytest.fixture(scope="module", params=RUNTIMES)
 def shared_lab(request, tmp_path_factory):
-    with running_lab(diamond(), tmp_path_factory.mktemp("diamond"), runtime=request.param) as lab:
+    scenario = diamond()
+    hangs = {"name": "command", "start": "sleep 300", "stop": "true", "timeout": 0.5}
+    scenario["functions"]["stuck"] = {"rate": 100, "cost": 50, "driver": hangs}
+    with running_lab(scenario, tmp_path_factory.mktemp("diamond"), runtime=request.param) as lab:
         yield lab
 
 
@@ -172,6 +175,15 @@ def test_a_lost_control_channel_moves_nothing(lab):
         lab.command("switch", "north", "up")
         wait_for(is_connected, what="the switch to be back")
     assert lab.settled("port-6000")["placement"] == placement
+
+
+def test_a_driver_command_that_hangs_fails_only_its_chain(lab):
+    lab.add(numbered(6000))
+    with watched(lab, 6000):
+        status, problem = lab.call("POST", "/v1/chains", numbered(6001, ["firewall", "stuck"]))
+        assert status >= 400
+        assert "did not end within 0.5 s" in problem["detail"]
+    assert [each["id"] for each in lab.ask("GET", "/v1/chains")] == ["port-6000"]
 
 
 def test_a_meter_holds_a_chain_to_its_bandwidth(lab):
