@@ -21,7 +21,7 @@ from orchestrator.model.errors import FailedError
 from orchestrator.model.ledger import Resource
 from orchestrator.model.plan import Placement, Rejection
 from orchestrator.placement.greedy import allocate
-from orchestrator.steering.rules import Rule
+from orchestrator.steering.rules import GUARD, Rule
 
 RESCUE_SECONDS = 2.0
 GATHER_SECONDS = 0.05
@@ -62,8 +62,8 @@ class Recovery:
         """Give up the versions whose rules a switch will not take back."""
         rules = {change.item: why for change, why in errors if isinstance(change.item, Rule)}
         cookies = {rule.cookie for rule in rules}
-        for flow in [flow for flow in self._installer.flows.values() if flow.cookie in cookies]:
-            if version := flow.working:
+        for flow in list(self._installer.flows.values()):
+            if (version := flow.working) and (flow.cookie in cookies or GUARD in cookies):
                 claimed = (i for c, i in (*version.transit, *version.entries) if c.node == node)
                 if why := next((rules[item] for item in claimed if item in rules), None):
                     reason = f"switch {node} refused a rule: {why}"

@@ -5,7 +5,7 @@ from itertools import zip_longest
 from typing import NamedTuple
 
 from orchestrator.steering.pipeline import CLASSIFY, DELIVER, LABELS, PORTS, UNTAGGED
-from orchestrator.steering.rules import IN_PORT, VLAN_PRESENT, Action, Meter, Rule
+from orchestrator.steering.rules import GUARD, IN_PORT, VLAN_PRESENT, Action, Meter, Rule
 from orchestrator.steering.traffic import Entry
 
 BURST_SECONDS = 0.1
@@ -64,7 +64,7 @@ def entry_rules(lane: Lane, entries: Iterable[Entry], cookie: int) -> Iterator[R
 
 
 def drop_rule(entry: Entry, cookie: int) -> Rule:
-    return Rule(CLASSIFY, entry.priority, entry.match, cookie=cookie)
+    return Rule(CLASSIFY, entry.priority, entry.match, cookie=GUARD if entry.guard else cookie)
 
 
 def transit_rules(lane: Lane, cookie: int) -> Iterator[tuple[str, Rule]]:

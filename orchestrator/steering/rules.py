@@ -5,6 +5,8 @@ from typing import NamedTuple
 OWNER = 0x5FC0 << 48
 OWNER_MASK = 0xFFFF << 48
 """The top of a cookie names its app. Rules with another owner are never changed."""
+GUARD = OWNER | (1 << 48) - 1
+"""The cookie of the fragment guards, which several chains may want at once."""
 
 IN_PORT = 0xFFFFFFF8
 CONTROLLER = 0xFFFFFFFD

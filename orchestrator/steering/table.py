@@ -55,7 +55,7 @@ class WantedTable:
             else:
                 del self.items[key]
         else:
-            covered.remove(item)
+            del covered[next(i for i, each in enumerate(covered) if each is item)]
         if covered:
             self._covered[key] = covered
 

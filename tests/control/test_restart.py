@@ -7,7 +7,7 @@ import pytest
 from orchestrator.control.commands import AddChain, Drain, RemoveChain, UpdateChain
 from orchestrator.model.errors import BadInputError
 from orchestrator.model.network import Network
-from orchestrator.steering.rules import OWNER, Action, Meter, Rule
+from orchestrator.steering.rules import GUARD, OWNER, Action, Meter, Rule
 from tests.support.world_square import WEB, never_loses, on_port, running, square
 
 
@@ -153,3 +153,19 @@ def test_no_packet_takes_a_version_before_a_restart_would_know_of_it():
     world.calls_hang = False
     world.run_for(1)
     assert world.ping("a", "d").delivered == ("d", 1)
+
+
+def test_chains_that_share_a_fragment_guard_keep_it_through_restarts_and_removals():
+    world = running()
+    for port in 80, 81, 82:
+        world.add(on_port(port))
+    world.ask(UpdateChain(on_port(80, bandwidth=5)))
+    world.run_for(1)
+    changes = len(world.changes)
+    world.restart().run_for(1)
+    assert len(world.changes) == changes
+    for port in 81, 82, 80:
+        assert any(rule.cookie == GUARD for rule in world.switches["a"].table.rules.values())
+        world.ask(RemoveChain(f"port-{port}"))
+    world.run_for(1)
+    assert world.leftovers() == []
