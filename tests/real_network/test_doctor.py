@@ -28,15 +28,17 @@ def edit(old, new):
 
 RESTORE = "cp sound.yaml etc/sfc/network.yaml; sfc reload"
 CONNECT = "ovs-vsctl set-controller dc tcp:127.0.0.1:6653 -- set controller dc max_backoff=1000"
+RECONNECT = "ovs-appctl bridge/reconnect dc"
+OFCTL = "ovs-ofctl -O OpenFlow13"
 NFT = "ip netns exec firewall nft"
 SPARE_CABLE = """
 ip link add spare0 up type veth peer name spare1; ip link set spare1 up
 ovs-vsctl add-port office spare0 -- add-port dc spare1
 """
-SMALL_TABLE = """
+SMALL_TABLE = f"""
 ovs-vsctl -- --id=@t create Flow_Table flow_limit=2 overflow_policy=refuse \
     -- set bridge dc flow_tables:0=@t
-ovs-ofctl -O OpenFlow13 del-flows dc
+{OFCTL} del-flows dc
 """
 FAULTS = {
     "a switch without a controller": (
@@ -52,7 +54,7 @@ FAULTS = {
     "a switch without OpenFlow 1.3": (
         "ovs-vsctl set bridge dc protocols=OpenFlow10",
         "ovs-vsctl set bridge dc protocols=OpenFlow13",
-        "OpenFlow 1.3",
+        "error: switch at 127.0.0.1.*does not speak OpenFlow 1.3",
     ),
     "a full table": (
         SMALL_TABLE,
@@ -105,6 +107,16 @@ FAULTS = {
         f"sfc chain remove a; {NFT} flush chain netdev firewall inside\n"
         f"{NFT} add rule netdev firewall inside fwd to outside",
         "warning: instance firewall-.*no health probe has come through it",
+    ),
+    "a rule of somebody else": (
+        f"{OFCTL} add-flow dc priority=999,actions=normal\n{RECONNECT}",
+        f"{OFCTL} --strict del-flows dc priority=999\n{RECONNECT}",
+        "warning: node dc: .*rules of another app",
+    ),
+    "a function without a driver": (
+        edit("^functions:", r"&\n  ids: {rate: 1, cost: 1}"),
+        RESTORE,
+        "function ids: it has no driver",
     ),
     "a cable that is no link": (
         SPARE_CABLE,
