@@ -7,6 +7,7 @@ import secrets
 import string
 import threading
 import time
+import unicodedata
 from functools import partial
 from urllib.parse import quote, unquote
 from wsgiref.types import WSGIApplication, WSGIEnvironment
@@ -31,6 +32,8 @@ _DECLARED = [route for m in (chains, state, operations, probes) for route in m.r
 ROUTES = [*_DECLARED, openapi_route(_DECLARED)]
 
 _READS = ("GET", "HEAD")
+_ORIGIN = re.compile(r"^https?://[^/]*")
+"""A proxy may send it before the path."""
 _REQUEST_ID = re.compile(r"[A-Za-z0-9._-]{1,64}")
 _HEADERS = {
     "Cache-Control": "no-store",
@@ -45,7 +48,8 @@ _HEADERS = {
 class _App(Flask):
     def request_context(self, environ: WSGIEnvironment) -> RequestContext:
         # Route on the path as it was sent: in a name, %2F is not a separator.
-        environ["RAW_URI"] = quote(environ["RAW_URI"], string.punctuation, "latin-1")
+        target = _ORIGIN.sub("", environ["RAW_URI"])
+        environ["RAW_URI"] = quote(target, string.punctuation, "latin-1")
         environ["PATH_INFO"] = environ["RAW_URI"].partition("?")[0]
         environ["QUERY_STRING"] = environ["RAW_URI"].partition("?")[2]
         return super().request_context(environ)
@@ -91,10 +95,10 @@ def _serve(
     orchestrator: Orchestrator, route: Route, writes: threading.Semaphore, /, **names: str
 ) -> Response:
     call = Call(orchestrator, request.environ["RAW_URI"], request.get_data(), g.get("access"))
-    handle = partial(route.handler, call, *map(unquote, names.values()))
+    handle = partial(route.handler, call, *(_composed(unquote(n)) for n in names.values()))
     if not route.is_public:
         # Also where none is taken, here and for the body: an ignored `dry_run` would do harm.
-        parameters = unique_keys(request.args.items(multi=True))
+        parameters = unique_keys((k, _composed(v)) for k, v in request.args.items(multi=True))
         query = validate(route.query or Options, parameters, strict=False)
         handle = partial(handle, query=query) if route.query else handle
     if route.method in _READS:
@@ -107,6 +111,11 @@ def _serve(
         return _response(handle())
     finally:
         writes.release()
+
+
+def _composed(name: str) -> str:
+    """Spell accents as the readers do, so that a name is found however it was typed."""
+    return unicodedata.normalize("NFC", name)
 
 
 def _response(reply: Reply, media_type: str = "application/json") -> Response:

@@ -2,6 +2,8 @@
 
 import re
 from bisect import bisect_right
+from collections.abc import Collection
+from functools import lru_cache
 from typing import Any
 
 from typing_extensions import TypedDict
@@ -23,6 +25,7 @@ from orchestrator.control.commands import (
 from orchestrator.control.views import ChainState, ChainView, TraceHop
 from orchestrator.formats.chains import ChainDocument, chain_from_document, chain_to_document
 from orchestrator.formats.plans import PlacementDocument, placement_to_document
+from orchestrator.formats.validation import suggest
 from orchestrator.model.chain import Chain
 from orchestrator.model.errors import BadInputError
 from orchestrator.model.network import Network
@@ -82,6 +85,17 @@ class ListQuery(Paged):
     search: str | None = None
     """Only chains whose id contains this text, in any case."""
 
+    def check(self, network: Network) -> None:
+        """Refuse a misspelt name. An empty list would say that nothing uses it."""
+        filters: list[tuple[str, str, Collection[str]]] = [
+            *((key, "node", network.nodes) for key in ("source", "destination", "node")),
+            ("function", "function", network.functions),
+            ("link", "link", network.links),
+        ]
+        for key, kind, known in filters:
+            if (name := getattr(self, key)) is not None and name not in known:
+                raise BadInputError(f"unknown {kind} {name!r}{suggest(name, known)}", (key,))
+
     def admits(self, view: ChainView) -> bool:
         chain, placement = view.chain, view.placement
         nodes = placement.path if placement else (chain.source, chain.destination)
@@ -129,9 +143,10 @@ def add_chain(call: Call, query: AddQuery) -> Reply:
 def list_chains(call: Call, query: ListQuery) -> Reply:
     """List the chains by id, with the numbers in ids in their natural order."""
     snapshot = call.orchestrator.snapshot()
+    network = snapshot.network
+    query.check(network)
     views = sorted(filter(query.admits, snapshot.chains.values()), key=_view_order)
     start = 0 if query.after is None else bisect_right(views, _order(query.after), key=_view_order)
-    network = snapshot.network
     return page(call, views, start, query.limit, lambda v: _live(v, network), lambda v: v.chain.id)
 
 
@@ -170,10 +185,12 @@ def remove_chain(call: Call, id: str) -> Reply:
     return Reply(_live(view, call.orchestrator.network), 202)
 
 
-@route("GET", "/v1/chains/{id}/trace", {200: list_of(TraceHop)})
+@route("GET", "/v1/chains/{id}/trace", {200: list_of(TraceHop), 307: Problem})
 def trace_chain(call: Call, id: str) -> Reply:
     """List the switches, rules and instances that one of the chain's packets meets."""
     hops = call.orchestrator.trace(id)
+    if not hops:
+        call.require_leader()
     if hops is None:
         raise _no_such_chain(id)
     return Reply([hop._asdict() for hop in hops])
@@ -211,7 +228,7 @@ def _placed(placement: Placement | None, network: Network) -> dict[str, Any]:
 
 
 def _no_such_chain(id: str) -> ProblemError:
-    return ProblemError(404, f"there is no chain {id!r}")
+    return ProblemError(404, f"no chain is called {id}")
 
 
 def _order(id: str) -> tuple[str, str]:
@@ -219,5 +236,8 @@ def _order(id: str) -> tuple[str, str]:
     return re.sub("[0-9]+", lambda number: number[0].zfill(20), id), id
 
 
+_known_order = lru_cache(maxsize=2**16)(_order)
+
+
 def _view_order(view: ChainView) -> tuple[str, str]:
-    return _order(view.chain.id)
+    return _known_order(view.chain.id)

@@ -1,5 +1,7 @@
 """The routes that change many chains at once: re-optimizing, draining, failures and reloading."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, Literal
 
 from pydantic import Field
@@ -7,7 +9,7 @@ from typing_extensions import TypedDict
 
 from orchestrator.api.limits import CONFIRM_SECONDS, MAX_TIME_LIMIT, MOVE_SECONDS
 from orchestrator.api.parsing import Options
-from orchestrator.api.problems import Problem
+from orchestrator.api.problems import Problem, ProblemError
 from orchestrator.api.routing import Call, Reply, Routes
 from orchestrator.control.commands import (
     Drain,
@@ -18,6 +20,7 @@ from orchestrator.control.commands import (
     SetCompute,
 )
 from orchestrator.formats.plans import PlacementDocument, placement_to_document
+from orchestrator.formats.validation import suggest
 from orchestrator.model.errors import BadInputError
 from orchestrator.model.network import Network
 
@@ -145,7 +148,9 @@ def undrain_link(call: Call, id: str) -> Reply:
 @route("PUT", "/v1/nodes/{name}/compute", {202: UnderWay, 204: None}, body=Compute)
 def set_compute(call: Call, name: str) -> Reply:
     """Report that a node's servers have failed, or are back. Its switch is not affected."""
-    answer = call.ask(SetCompute(name, call.options(Compute).up), CONFIRM_SECONDS)
+    command = SetCompute(name, call.options(Compute).up)
+    with _naming_unknown(call, "node", name):
+        answer = call.ask(command, CONFIRM_SECONDS)
     return _UNDER_WAY if answer is None else Reply(None, 204)
 
 
@@ -156,8 +161,23 @@ def reload_scenario(call: Call) -> Reply:
     return Reply(vars(answer)) if isinstance(answer, Reloaded) else _UNDER_WAY
 
 
+@contextmanager
+def _naming_unknown(call: Call, kind: Literal["node", "link"], name: str) -> Iterator[None]:
+    """Have a 404 from the block name its field, and the closest name that the network has."""
+    try:
+        yield
+    except ProblemError as error:
+        if error.problem["status"] == 404:
+            network = call.orchestrator.network
+            hint = suggest(name, network.nodes if kind == "node" else network.links)
+            error.problem["field"] = kind
+            error.problem["detail"] = f"unknown {kind} {name[:300]!r}{hint}"
+        raise
+
+
 def _drain(call: Call, kind: Literal["node", "link"], name: str, *, drained: bool) -> Reply:
-    answer = call.ask(Drain(kind, name, drained), MOVE_SECONDS)
+    with _naming_unknown(call, kind, name):
+        answer = call.ask(Drain(kind, name, drained), MOVE_SECONDS)
     if not isinstance(answer, Drained):
         return _UNDER_WAY
     remaining = [Stayer(chain=chain, reason=reason) for chain, reason in answer.remaining]

@@ -27,7 +27,7 @@ def parse_object(body: bytes) -> dict[str, Any]:
     try:
         text = body.decode(json.detect_encoding(body))
         _check_nesting(text)
-        document = json.loads(text if text.strip() else "{}", object_pairs_hook=unique_keys)
+        document = _built(json.loads(text if text.strip() else "{}", object_pairs_hook=tuple))
     except BadInputError:
         raise
     except ValueError as error:
@@ -37,11 +37,13 @@ def parse_object(body: bytes) -> dict[str, Any]:
     return document
 
 
-def unique_keys(pairs: Iterable[tuple[str, Any]]) -> dict[str, Any]:
+def unique_keys(
+    pairs: Iterable[tuple[str, Any]], field: tuple[str | int, ...] = ()
+) -> dict[str, Any]:
     document: dict[str, Any] = {}
     for key, value in pairs:
         if key in document:
-            raise BadInputError("appears twice", (key,))
+            raise BadInputError("appears twice", (*field, key))
         document[key] = value
     return document
 
@@ -55,6 +57,15 @@ def validate(model: type[Model], document: dict[str, Any], *, strict: bool) -> M
     except ValidationError as error:
         first = error.errors()[0]
         raise BadInputError(first["msg"], first["loc"]) from None
+
+
+def _built(value: Any, field: tuple[str | int, ...] = ()) -> Any:
+    """Turn objects, which were read as tuples of pairs, into dicts."""
+    if isinstance(value, tuple):
+        return unique_keys(((key, _built(item, (*field, key))) for key, item in value), field)
+    if isinstance(value, list):
+        return [_built(item, (*field, i)) for i, item in enumerate(value)]
+    return value
 
 
 def _check_nesting(text: str) -> None:

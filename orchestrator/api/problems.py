@@ -1,5 +1,6 @@
 """Errors as RFC 9457 problem documents."""
 
+import re
 from http import HTTPStatus
 from typing import NotRequired
 
@@ -73,6 +74,8 @@ def from_refusal(refusal: Refusal, leader: str | None, target: str) -> ProblemEr
         result.problem["leader"] = leader
         return result
     result = ProblemError(_STATUS[refusal.kind], refusal.reason)
+    if refusal.kind == "invalid" and (named := re.match(r"([\w.]+): ", refusal.reason)):
+        result.problem["field"] = named[1]
     if refusal.constraint:
         result.problem["constraint"] = refusal.constraint
     return result

@@ -43,6 +43,12 @@ class Call:
             raise from_refusal(answer, self.orchestrator.leader(), self.target)
         return answer
 
+    def require_leader(self) -> None:
+        """Send the client on, if this is a standby: only the leader knows the switches."""
+        snapshot = self.orchestrator.snapshot()
+        if not snapshot.leading:
+            self.unless_refused(Refusal("standby", snapshot.not_ready or "nobody leads"))
+
 
 Handler = TypeVar("Handler", bound=Callable[..., Reply])
 

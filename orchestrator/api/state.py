@@ -10,6 +10,7 @@ from typing_extensions import TypedDict
 
 from orchestrator.api.layout import positions
 from orchestrator.api.paging import Paged, page
+from orchestrator.api.problems import Problem
 from orchestrator.api.routing import Call, Reply, Routes, list_of
 from orchestrator.api.topology import Topology, describe_topology
 from orchestrator.control.views import ChainState, Event, Finding
@@ -124,7 +125,8 @@ def list_events(call: Call, query: EventQuery) -> Reply:
     return page(call, events, start, query.limit, Event._asdict, number)
 
 
-@route("GET", "/v1/doctor", {200: list_of(Finding)})
+@route("GET", "/v1/doctor", {200: list_of(Finding), 307: Problem})
 def list_findings(call: Call) -> Reply:
     """List the mismatches between the scenario and the connected network."""
+    call.require_leader()
     return Reply([finding._asdict() for finding in call.orchestrator.doctor()])

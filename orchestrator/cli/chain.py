@@ -41,9 +41,7 @@ def add(
         fields = {"id": id} | fields
     if file is None and not fields:
         raise BadInputError(_HOW_TO_ADD)
-    chains = [chain | fields for chain in given.read(file)]
-    if id is not None and len(chains) > 1:
-        raise BadInputError(f"--id names one chain, but the file holds {len(chains)}")
+    chains = [fields] if file is None else given.read(client, file, fields)
     query = {"dry_run": "true"} if dry_run else {}
 
     def post(chain: Json) -> Answer:
@@ -62,8 +60,10 @@ def update(
     if file is None and not fields:
         raise BadInputError("give a file, or a flag for each value to change")
     path = path_to("chains", id)
-    base = client.get(path) if file is None else given.read_one(file, id)
-    _each([base | fields], lambda c: client.call("PUT", path, c), _say_outcome, json)
+    chains = [client.get(path) | fields] if file is None else given.read(client, file, fields, id)
+    if len(chains) > 1:
+        raise BadInputError(f"expected one chain, but the file holds {len(chains)}")
+    _each(chains, lambda c: client.call("PUT", path, c), _say_outcome, json)
 
 
 @app.command()

@@ -5,9 +5,11 @@ from typing import Annotated, Any
 
 import typer
 
+from orchestrator.cli.client import Client
 from orchestrator.cli.options import taking
 from orchestrator.cli.printing import Json
 from orchestrator.model.errors import BadInputError
+from orchestrator.model.network import Function, Network, Node
 
 File = Annotated[
     str | None,
@@ -65,30 +67,37 @@ def _fields(
 with_fields = taking(_fields, "fields")
 
 
-def read(file: str | None) -> list[Json]:
-    """Return the chains in a file. Without one, return a chain that the flags must fill."""
-    if file is None:
-        return [{}]
+def read(client: Client, file: str, fields: Json, id: str | None = None) -> list[Json]:
+    """Return a file's chains, with the flags' values, or refuse the whole file.
+
+    A chain may be what `--json` printed. `id` is for one that names none.
+    """
     # The readers take as long to import as the other commands take to run.
+    from orchestrator.api.chains import STATE_KEYS
     from orchestrator.formats.chains import chain_to_document, read_chains
 
-    chains = read_chains(file)
+    def completed(entry: Mapping[str, Any]) -> Json:
+        given = {key: value for key, value in entry.items() if key not in STATE_KEYS}
+        return ({} if id is None else {"id": id}) | given | fields
+
+    try:
+        chains = read_chains(file, _known_names(client), completed)
+    except BadInputError as error:
+        key = next((k for k in error.field if isinstance(k, str) and k != "chains"), None)
+        if key in fields:
+            raise BadInputError(f"{error} (given by --{key.replace('_', '-')})") from None
+        raise
     if not chains:
         raise BadInputError("the file holds no chains")
     return [chain_to_document(chain) for chain in chains]
 
 
-def read_one(file: str, id: str) -> Json:
-    """Return a file's one chain. It may leave the id out, or be what `show --json` printed."""
-    from orchestrator.api.chains import STATE_KEYS
-    from orchestrator.formats.chains import chain_from_document, chain_to_document
-    from orchestrator.formats.documents import reading
-
-    with reading(file) as document:
-        if not isinstance(document, Mapping) or "chains" in document:
-            raise BadInputError("expected one chain, as a mapping")
-        given = {key: value for key, value in document.items() if key not in STATE_KEYS}
-        return chain_to_document(chain_from_document({"id": id} | given))
+def _known_names(client: Client) -> Network:
+    """Return enough of the controller's network to check a chain's names against."""
+    topology = client.get("/v1/topology")
+    nodes = (Node(node["name"], node["cores"]) for node in topology["nodes"])
+    functions = (Function(f["name"], f["rate"], f["cost"]) for f in topology["functions"])
+    return Network(nodes, (), functions)
 
 
 def _names(text: str) -> list[str]:

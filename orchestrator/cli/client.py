@@ -4,6 +4,7 @@ import functools
 import http.client
 import json
 import ssl
+import time
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -17,6 +18,9 @@ DEFAULT_API = "http://127.0.0.1:8470"
 _CONNECT_SECONDS = 3.0
 _PROBE_SECONDS = 2.0
 _MOST_REDIRECTS = 3
+TAKEOVER_SECONDS = 10.0
+"""How long to go on asking after a standby has named a leader that does not lead."""
+_RETRY_SECONDS = 0.25
 
 
 class Answer(NamedTuple):
@@ -38,6 +42,10 @@ class _UnavailableError(FailedError):
     """This address did nothing with the request, so another may be tried."""
 
 
+class _LeaderGoneError(_UnavailableError):
+    """A standby has yet to notice that its leader is gone, and will soon take over."""
+
+
 class Client:
     """Asks the controller that leads, among those at `addresses` or where they point."""
 
@@ -45,6 +53,7 @@ class Client:
         self._addresses = [_parse_address(address) for address in addresses]
         self._token = token
         self._ca = ca
+        self._silent: set[SplitResult] = set()
         self._ranked = len(self._addresses) == 1
 
     def get(self, path: str, **query: Any) -> Any:
@@ -64,15 +73,22 @@ class Client:
         target = f"{path}?{urlencode(given, errors='replace')}" if given else path
         data = None if body is None else json.dumps(body).encode()
         timeout = 2 * CONFIRM_SECONDS + MOVE_SECONDS + solving
-        self._rank()
-        causes = []
-        for address in self._addresses:
-            try:
-                return self._follow(address, method, target, data, timeout)
-            except _UnavailableError as error:
-                causes.append(str(error))
-        self._ranked = len(self._addresses) == 1
-        raise FailedError("; ".join(dict.fromkeys(causes)))
+        deadline, taking_over = time.monotonic() + TAKEOVER_SECONDS, False
+        while True:
+            self._rank()
+            causes = []
+            for address in self._addresses:
+                try:
+                    if address in self._silent:
+                        self._probe(address, "/healthz")
+                    return self._follow(address, method, target, data, timeout)
+                except _UnavailableError as error:
+                    causes.append(str(error))
+                    taking_over |= isinstance(error, _LeaderGoneError)
+            self._ranked = len(self._addresses) == 1
+            if not taking_over or time.monotonic() > deadline:
+                raise FailedError("; ".join(dict.fromkeys(causes)))
+            time.sleep(_RETRY_SECONDS)
 
     def _rank(self) -> None:
         """Put first a controller that is in charge, and last those that are dead or frozen."""
@@ -81,14 +97,19 @@ class Client:
         ranks: dict[SplitResult, int] = {}
         for address in self._addresses:
             try:
-                response, _ = self._send(address, "GET", "/readyz", None, _PROBE_SECONDS)
-                ranks[address] = 0 if response.status == 200 else 1
+                ranks[address] = 0 if self._probe(address, "/readyz") else 1
             except FailedError:
                 ranks[address] = 3
             if ranks[address] == 0:
                 break
         self._addresses.sort(key=lambda address: ranks.get(address, 2))
+        self._silent = {address for address, rank in ranks.items() if rank == 3}
         self._ranked = True
+
+    def _probe(self, address: SplitResult, path: str) -> bool:
+        """Tell whether a route answers 200. This finds out a frozen controller before a write."""
+        response, _ = self._send(address, "GET", path, None, _PROBE_SECONDS)
+        return response.status == 200
 
     def _follow(
         self, address: SplitResult, method: str, target: str, data: bytes | None, timeout: float
@@ -101,8 +122,12 @@ class Client:
             leader = _parse_address(str(body.get("leader")))
             if address.scheme == "https" and leader.scheme != "https":
                 raise FailedError(f"the leader, {leader.geturl()}, would get the token without TLS")
+            try:
+                self._probe(leader, "/healthz")
+            except _UnavailableError as error:
+                raise _LeaderGoneError(str(error)) from None
             address = leader
-        raise _UnavailableError("the controllers do not yet agree on who leads")
+        raise _LeaderGoneError("the controllers do not yet agree on who leads")
 
     def _send(
         self, address: SplitResult, method: str, target: str, data: bytes | None, timeout: float
@@ -181,7 +206,7 @@ def _answer(address: SplitResult, response: http.client.HTTPResponse, body: Any)
         total = response.getheader("X-Total-Count")
         return Answer(response.status, body, None if total is None else int(total))
     detail = printable(str(body["detail"]))
-    if response.status in (413, 422):
+    if response.status in (413, 422) or (response.status == 404 and "field" in body):
         raise BadInputError(detail)
     if response.status == 503:
         raise _UnavailableError(f"{address.geturl()}: {detail}")

@@ -22,14 +22,18 @@ def status(client: Client, json: JsonFlag = False) -> None:
         print_json(summary)
         return
     topology = client.get("/v1/topology")
-    rows = [*_summary(summary), *_fullest(topology)]
+    rows = dict([*_summary(summary), *_fullest(topology)])
     troubles = {**_troubles(topology), "without meters": summary["without_meters"]}
-    say_table([*rows, *((label, _some(names)) for label, names in troubles.items() if names)])
+    if summary["role"] == "standby":  # it has the stored state, but does not talk to the switches
+        del rows["switches"], troubles["not connected"]
+    rows |= {label: _some(names) for label, names in troubles.items() if names}
+    say_table(rows.items())
 
 
 def _summary(summary: Json) -> Iterator[tuple[str, str]]:
     readiness = "ready" if summary["ready"] else f"not ready: {summary['reason']}"
-    yield "controller", f"{summary['role']}, {readiness}"
+    following = summary["role"] == "standby" and summary["leader"]
+    yield "controller", "standby" if following else f"{summary['role']}, {readiness}"
     yield "leader", summary["leader"] or "none"
     yield (
         "switches",

@@ -120,6 +120,27 @@ def test_filters(controller):
     assert {q: ids(controller.ask("GET", f"/v1/chains?{q}")) for q in expected} == expected
 
 
+@pytest.mark.parametrize("key", ["source", "destination", "node", "function", "link"])
+def test_a_filter_with_an_unknown_name_is_refused(controller, key):
+    status, problem = controller.call("GET", f"/v1/chains?{key}=firewal")
+    assert (status, problem["field"]) == (422, key)
+    assert problem["detail"].endswith("did you mean 'firewall'?") == (key == "function")
+
+
+def test_an_id_with_a_decomposed_accent_finds_its_chain(controller):
+    id = "Zu\u0308rich"
+    assert controller.ask("POST", "/v1/chains", {**CHAIN, "id": id})["id"] == "Zürich"
+    assert ids(controller.ask("GET", "/v1/chains?search=u%CC%88")) == ["Zürich"]
+    assert controller.call("PUT", chain_path(id), {**CHAIN, "id": id})[0] == 200
+    assert controller.call("DELETE", chain_path(id))[0] == 204
+
+
+def test_a_match_that_fits_no_host_names_its_field(controller):
+    chain = {**CHAIN, "match": {"source_prefix": "192.0.2.0/24"}}
+    status, problem = controller.call("POST", "/v1/chains", chain)
+    assert (status, problem["field"]) == (422, "match")
+
+
 @pytest.mark.parametrize("id", HOSTILE_NAMES)
 def test_an_awkward_id_names_its_chain_and_nothing_else(controller, id):
     added = send(controller, "POST", "/v1/chains", {**CHAIN, "id": id})

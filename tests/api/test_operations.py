@@ -61,8 +61,8 @@ def test_a_drain_names_the_chains_that_cannot_leave(controller):
 @pytest.mark.parametrize("path", ["nodes/z/drain", "links/z/drain", "nodes/z/compute"])
 def test_an_unknown_node_or_link_is_not_found(controller, path):
     status, problem = controller.call("PUT", f"/v1/{path}", {"up": True} if "com" in path else None)
-    assert status == 404
-    assert problem["detail"].endswith(" z")
+    assert (status, problem["field"]) == (404, path[:4])
+    assert problem["detail"] == f"unknown {path[:4]} 'z'"
 
 
 def test_a_chain_without_compute_is_down_with_a_reason_and_rejected_in_the_plan(controller):

@@ -10,6 +10,7 @@ from tests.support.api import HOSTILE_NAMES
 from tests.support.browser import running_browser
 from tests.support.controller import Controller, running_controller
 from tests.support.controller_scenario import CHAIN, TRIANGLE
+from tests.support.failover import Deployment
 from tests.support.waiting import wait_for
 
 
@@ -24,7 +25,8 @@ def page(browser):
     """The test must leave the page itself, before its controller stops."""
     browser.driver.get_log("browser")
     yield browser
-    browser.driver.get("about:blank")
+    if browser.driver.current_url != "about:blank":
+        browser.leave()
 
 
 def route_is(page, *nodes):
@@ -39,8 +41,8 @@ def test_a_chain_is_added_rerouted_and_removed_by_keyboard(page, tmp_path):
         page.shows("#summary", "this controller")
         page.tab_to("#open-add")
         page.press(Keys.ENTER, "web", Keys.TAB, "a", Keys.TAB, "c", Keys.TAB, "10")
-        page.tab_to("[name=functions-add]")
-        page.press(Keys.ENTER)
+        page.tab_to("[name=functions-function]")
+        page.press("f", Keys.TAB, Keys.ENTER)
         page.tab_to("[name=preview]")
         page.press(Keys.ENTER)
         page.shows(".result", "Added cost20")
@@ -72,7 +74,8 @@ def test_a_reoptimization_is_previewed_with_its_gap_and_then_applied(page, contr
     assert page.driver.current_url == f"{controller.api}/"
     for selector in "#open-reoptimize", "[name=reroute]", "[name=preview]":
         page.click(selector)
-    page.shows(".result", "Would move 1 chainCost40 → 30Saving10 (25.00%)Proven gap", timeout=150)
+    page.shows(".result h3, .result .problem", timeout=150)
+    assert "Would move 1 chainCost40 → 30Saving10 (25.00%)Proven gap" in page.texts(".result")[0]
     page.click(".result .chip")
     page.shows(".route.former")
     assert controller.ask("GET", "/v1/plan")["cost"]["total"] == 40
@@ -107,6 +110,45 @@ def test_a_refusal_is_shown_in_the_form(page, controller):
     page.press(Keys.ESCAPE)
     assert page.focused("#open-add")
     page.leave()
+
+
+def test_a_function_that_was_chosen_but_not_added_is_never_left_out_silently(page, controller):
+    page.open(controller.api, controller.token)
+    page.click("#open-add")
+    page.press("web", Keys.TAB * 3, "10", Keys.TAB * 2, "f")
+    page.click("[name=apply]")
+    assert page.focused("[name=functions-function]:invalid")
+    page.press(Keys.TAB, Keys.ENTER)
+    page.click("[name=apply]")
+    route_is(page, "a", "c")
+    assert controller.ask("GET", "/v1/chains/web")["functions"] == ["firewall"]
+    assert page.leave() == []
+
+
+def test_a_chain_that_is_down_is_in_the_overview_with_its_reason(page, controller):
+    controller.add(CHAIN)
+    for node in "abc":
+        controller.ask("PUT", f"/v1/nodes/{node}/compute", {"up": False})
+    controller.settled("web", "down")
+    page.open(controller.api, controller.token)
+    page.shows("#details .trouble", "web supply: no ", timeout=20)
+    assert len(page.texts(".node .cross")) == 3
+    assert page.leave() == []
+
+
+def test_a_standby_shows_who_leads_and_then_that_it_leads_itself(page, tmp_path):
+    with Deployment({**TRIANGLE, "chains": [CHAIN]}, tmp_path, lease=5) as deployment:
+        leader = deployment.leader()
+        standby = deployment.standby(leader)
+        page.open(standby.api, standby.token)
+        page.shows("#chain-list", "webactive")
+        assert page.each("#summary a, #notice a", "e.href") == [f"{leader.api}/"] * 2
+        assert page.each("#open-add", "e.disabled") == [True]
+        page.shows("#details", "Every node and link is up")
+        leader.stop()
+        page.shows("#summary", "this controller")
+        assert page.each("#open-add", "e.disabled") == [False]
+        assert page.leave() == []
 
 
 def test_a_wrong_token_is_refused_and_the_read_only_one_offers_no_changes(page, controller):

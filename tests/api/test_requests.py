@@ -31,6 +31,7 @@ TEXT = json.dumps(CHAIN)
         ("POST chains", {**CHAIN, "id": ".."}, "id", "URL"),
         ("POST chains", {**CHAIN, "order": [["monitor", "firewall", "monitor"]]}, "order", "cycle"),
         ("POST chains", TEXT[:-1] + ', "id": "again"}', "id", "twice"),
+        ("POST chains", '{"match": {"protocol": 6, "protocol": 17}}', "match.protocol", "twice"),
         ("POST chains", "", "id", "required"),
         ("POST chains", TEXT[:-1], None, "line 1"),
         ("POST chains", b"\xff\xfa{}", None, "not JSON"),
@@ -143,6 +144,11 @@ def test_a_crash_is_logged_and_not_shown(scripted, caplog):
     assert answer.status == 500
     assert "secret" not in str(answer.body)
     assert "KeyError: 'secret'" in caplog.text
+
+
+def test_a_request_may_name_the_whole_url_as_a_proxy_does(scripted):
+    assert send(scripted, "GET", f"{scripted.api}/v1/events?last=1").body == []
+    assert send(scripted, "GET", f"{scripted.api}/v1/events", token="").status == 401
 
 
 def test_unknown_routes_and_methods_get_problem_documents(scripted):

@@ -68,7 +68,11 @@ class Page:
         def found():
             return any(text in each for each in self.texts(selector))
 
-        wait_for(found, timeout, f"{text!r} in {selector}", every=0.1)
+        try:
+            wait_for(found, timeout, f"{text!r} in {selector}", every=0.1)
+        except AssertionError as error:
+            error.add_note(f"It shows {self.texts(selector)}, of {self.texts('#panel')}")
+            raise
 
     def focused(self, selector):
         return any(self.each(selector, "e === document.activeElement"))

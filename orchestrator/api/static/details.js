@@ -14,14 +14,18 @@ const cores = (node) => `${node.cores - node.residual_cores} of ${counted(node.c
 const line = (...content) => html("div", { class: "line" }, content);
 const more = (count) => count > 0 && html("p", { class: "quiet" }, `and ${number(count)} more`);
 
-export function overview({ nodes, links, instances }) {
+/** `down` holds the first few of the `downCount` chains that are down. */
+export function overview({ nodes, links, instances }, down, downCount) {
   const troubles = [
     ...nodes.filter(condition).map((node) => line(reference("node", node.name), conditionTag(node))),
     ...links.filter(condition).map((link) => line(reference("link", link.id), conditionTag(link))),
     ...instances.filter(({ state }) => state === "failed").map((instance) => line(instance.id, tag("failed", "down"))),
   ];
+  const listed = down.slice(0, FULLEST);
   return [
     html("h2", {}, "Network"),
+    section("Chains that are down", listed.map((chain) => html("p", { class: "trouble" }, reference("chain", chain.id), " ", chain.reason)),
+      more(downCount - listed.length)),
     troubles.length ? section("Needs attention", troubles.slice(0, MOST_LISTED), more(troubles.length - MOST_LISTED))
       : html("p", { class: "quiet" }, "Every node and link is up."),
     section("Fullest links", fullest(links, linkLoad).map((link) => gauge(reference("link", link.id), linkLoad(link)))),
@@ -77,8 +81,8 @@ export function nodeDetails(node, { links, instances }, chains) {
     gauge("Compute", nodeLoad(node), cores(node)),
     facts([
       ["Datapath", node.datapath_id],
-      ["Switch", node.connected ? (node.in_step ? "connected, in step" : "connected, catching up") : "not connected"],
-      ["Rules", node.rules],
+      ["Switch", node.connected ? (node.in_step ? "connected, in step" : "connected, catching up") : node.connected === false && "not connected"],
+      ["Rules", node.connected && node.rules],
       ["Meters", node.connected && (node.meters ? "yes" : "none, so bandwidth is not enforced here")],
     ]),
     section("Instances", instances.filter((each) => each.node === node.name).map((each) =>

@@ -21,6 +21,7 @@ function previewingForm(page, { title, fields, verb, preview, apply }) {
     page.showRoutes([]);
   };
   const run = async (action) => {
+    form.querySelector("details:has(:invalid)")?.setAttribute("open", "");
     if (busy || !form.reportValidity()) return;
     busy = true;
     clear();
@@ -31,7 +32,9 @@ function previewingForm(page, { title, fields, verb, preview, apply }) {
     } catch (error) {
       if (!(error instanceof Problem)) throw error;
       show(result, html("p", { class: "problem" }, error.message));
-      form.elements.namedItem(error.field ?? "")?.setAttribute("aria-invalid", "true");
+      const culprit = form.elements.namedItem(error.field === "id" ? "chain" : error.field ?? "");
+      culprit?.setAttribute("aria-invalid", "true");
+      culprit?.closest("details")?.setAttribute("open", "");
     } finally {
       busy = false;
     }
@@ -41,27 +44,40 @@ function previewingForm(page, { title, fields, verb, preview, apply }) {
     event.preventDefault();
     run(preview);
   };
-  const form = html("form", { submit, input: clear }, heading(title), fields,
+  const form = html("form", { submit, input: clear, novalidate: true }, heading(title), fields,
     row(html("button", { name: "preview" }, "Preview"), button(verb, () => run(apply), { name: "apply", class: "primary" })), result);
   return form;
 }
 
-/** A list that grows by choosing one function, or two, and pressing Add. */
+/**
+ * A list that grows by choosing one function, or two, and pressing Add.
+ * A choice that was never added stops the form: the chain would go without its firewall.
+ */
 function picker(label, name, functions, joint = null) {
   const entries = [];
   const chips = html("p", { class: "chips" });
-  const choices = (joint ? ["first", "second"] : ["function"])
-    .map((which) => html("select", { name: `${name}-${which}`, "aria-label": `${label}: ${which}` }, options(functions)));
+  const check = () => {
+    choices.forEach((choice) => choice.setCustomValidity(choice.value && "Press Add to include this, or clear it."));
+    add.disabled = !choices.every((choice) => choice.value);
+  };
+  const choices = (joint ? ["first", "second"] : ["function"]).map((which) =>
+    html("select", { name: `${name}-${which}`, "aria-label": `${label}: ${which}`, change: check },
+      html("option", { value: "" }, "Choose…"), options(functions)));
   const edit = (...splice) => {
     entries.splice(...splice);
     chips.replaceChildren(...entries.map((entry, i) => button(`${entry.join(` ${joint} `)} ✕`, () => {
       edit(i, 1);
-      add.focus();
+      choices[0].focus();
     }, { class: "chip", "aria-label": `Take out ${entry.join(` ${joint} `)}` })));
     chips.dispatchEvent(new Event("input", { bubbles: true }));
   };
-  const add = button("Add", () => edit(entries.length, 0, choices.map((choice) => choice.value)),
-    { name: `${name}-add`, "aria-label": `${label}: add`, disabled: !functions.length });
+  const include = () => {
+    edit(entries.length, 0, choices.map((choice) => choice.value));
+    choices.forEach((choice) => (choice.value = ""));
+    choices[0].focus();
+    check();
+  };
+  const add = button("Add", include, { name: `${name}-add`, "aria-label": `${label}: add`, disabled: true });
   const element = html("fieldset", {}, html("legend", {}, label), row(choices[0], joint && html("span", {}, joint), choices[1], add), chips);
   return { element, entries };
 }
@@ -74,8 +90,9 @@ export function addForm(page, topology) {
   const apart = picker("Never on one node", "apart", kinds, "and");
   const ends = ["source", "destination"].map((name) => html("select", { name }, options(nodes)));
   ends[1].selectedIndex = nodes.length - 1;
-  order.element.hidden = true;
-  const ordering = html("select", { name: "ordering", change: () => (order.element.hidden = ordering.value !== "rules") },
+  const offerRules = (offered) => Object.assign(order.element, { hidden: !offered, disabled: !offered });
+  offerRules(false);
+  const ordering = html("select", { name: "ordering", change: () => offerRules(ordering.value === "rules") },
     html("option", { value: "listed" }, "As listed"), html("option", { value: "rules" }, "Any order that keeps these rules"));
 
   const describe = (controls) => {
@@ -91,7 +108,7 @@ export function addForm(page, topology) {
 
   return previewingForm(page, {
     title: "Add a chain",
-    verb: "Add",
+    verb: "Add chain",
     fields: [
       input("Id", "chain", { required: true }),
       row(field("Source", ends[0]), field("Destination", ends[1])),

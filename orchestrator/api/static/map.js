@@ -7,6 +7,7 @@ import { Viewport } from "./viewport.js";
 const ARROWS = { ArrowRight: [1, 0], ArrowLeft: [-1, 0], ArrowDown: [0, 1], ArrowUp: [0, -1] };
 const ZOOMS = { "+": 1.4, "=": 1.4, "-": 1 / 1.4, 0: 0 };
 const PARALLEL_BOW = 22;
+const CROSS = "M-4-4l8 8m0-8l-8 8";
 
 const pair = (point) => point.map((each) => each.toFixed(1)).join(" ");
 const endsKey = (ends) => JSON.stringify([...ends].sort());
@@ -17,6 +18,7 @@ export class NetworkMap {
   #points = new Map();
   #bundles = new Map();
   #scene = null;
+  #stops = "";
   #cursor = null;
   #drawing = false;
 
@@ -38,6 +40,10 @@ export class NetworkMap {
 
   /** `scene` has the `topology`, the `selected` node or link, and `routes`: placements with a style. */
   update(scene) {
+    const stops = scene.routes.flatMap(({ placement }) => placement.path);
+    const isHidden = (name) => this.#points.has(name) && !this.viewport.contains(this.#points.get(name));
+    if (String(stops) !== this.#stops && stops.some(isHidden)) this.viewport.fit();
+    this.#stops = String(stops);
     this.#scene = scene;
     this.#drawSoon();
   }
@@ -106,7 +112,7 @@ export class NetworkMap {
       svg("title", {}, `${link.id}: ${condition(link) ?? `${percent(load, 0)} reserved`}`),
       svg("path", { class: "target", d }),
       svg("path", { class: "wire", d, "stroke-width": width.toFixed(1) }),
-      !link.up && svg("path", { class: "cross", d: "M-4-4l8 8m0-8l-8 8", transform: `translate(${pair(middle)})` }));
+      !link.up && svg("path", { class: "cross", d: CROSS, transform: `translate(${pair(middle)})` }));
   }
 
   #route({ placement, style }) {
@@ -136,34 +142,38 @@ export class NetworkMap {
     svg("title", {}, text),
     svg("circle", { class: "halo", r: (radius + 3.5).toFixed(1) }),
     svg("circle", { class: "track", ...ring }),
-    svg("circle", { class: "use", ...ring, pathLength: 1, "stroke-dasharray": `${load.toFixed(3)} 1`, transform: "rotate(-90)" }));
+    svg("circle", { class: "use", ...ring, pathLength: 1, "stroke-dasharray": `${load.toFixed(3)} 1`, transform: "rotate(-90)" }),
+    (!node.up || !node.compute_up) && svg("path", { class: "cross", d: CROSS, transform: `scale(${(radius / 4).toFixed(2)})` }));
   }
 
   #labels(radius, onRoute, route) {
     const { nodes, links } = this.#scene.topology;
     const space = new LabelSpace([...this.#points.values()], radius, this.viewport);
-    const badges = route ? this.#badges(space, route) : [];
-    const degree = new Map();
-    links.flatMap((link) => link.ends).forEach((name) => degree.set(name, (degree.get(name) ?? 0) + 1));
+    const lines = new Map(nodes.map(({ name }) => [name, []]));
+    for (const { ends } of links) {
+      const weight = ends.every((name) => onRoute.has(name)) ? 10 : 1;
+      ends.forEach((name, side) => lines.get(name).push({ to: this.#points.get(ends[1 - side]), weight }));
+    }
+    const badges = route ? this.#badges(space, route, lines) : [];
     const isNeeded = ({ name }) => onRoute.has(name) || this.#isSelected("node", name)
       || (name === this.#cursor && this.element.contains(document.activeElement));
-    const weight = (node) => 1e6 * isNeeded(node) + 1e4 * Boolean(condition(node)) + 20 * nodeLoad(node) + (degree.get(node.name) ?? 0);
+    const weight = (node) => 1e6 * isNeeded(node) + 1e4 * Boolean(condition(node)) + 20 * nodeLoad(node) + lines.get(node.name).length;
     const names = [...nodes].sort((a, b) => weight(b) - weight(a)).map((node) => {
       const text = shortened(node.name, 18);
-      const box = space.claim(this.#points.get(node.name), textWidth(text) + 6, 15, { needed: isNeeded(node) });
+      const box = space.claim(this.#points.get(node.name), textWidth(text) + 6, 15, { lines: lines.get(node.name), needed: isNeeded(node) });
       return box && svg("text", { class: isNeeded(node) ? "name strong" : "name", ...centre(box) }, text);
     });
     return [names, badges];
   }
 
   /** The steps that a route takes at each node, numbered as packets meet them. */
-  #badges(space, { placement, style }) {
+  #badges(space, { placement, style }, linesFrom) {
     const steps = placement.steps.map((step, i) => ({ ...step, number: i + 1, node: placement.path[step.hop] }));
     return [...new Set(steps.map((step) => step.node))].map((node) => {
       const lines = steps.filter((step) => step.node === node).map((step) => `${step.number}  ${shortened(step.function, 16)}`);
       if (lines.length > 5) lines.splice(4, Infinity, `and ${lines.length - 4} more`);
       const width = Math.max(...lines.map((line) => textWidth(line))) + 14;
-      const box = space.claim(this.#points.get(node), width, 14 * lines.length + 6, { above: true, needed: true });
+      const box = space.claim(this.#points.get(node), width, 14 * lines.length + 6, { lines: linesFrom.get(node), above: true, needed: true });
       return box && svg("g", { class: `badge ${style}` }, svg("rect", { ...box, rx: 5 }),
         lines.map((line, i) => svg("text", { x: box.x + 7, y: box.y + 10.5 + 14 * i }, line)));
     });

@@ -68,12 +68,23 @@ async function fetchState() {
     call("GET", "chains", { query: { ...filters, limit } }),
     get("events", { last: EVENTS_SHOWN, chain: selected?.kind === "chain" && selected.id }),
   ]);
+  // A standby does not talk to the switches, which tells nothing about them.
+  if (status.role !== "leader") topology.nodes.forEach((node) => (node.connected = null));
   const listsAll = !filters.search && !filters.state && chains.total <= limit;
-  return { status, topology, chains, events, detail: await fetchDetail(selected, chains.body, listsAll) };
+  const [detail, down] = await Promise.all([
+    fetchDetail(selected, topology, chains.body, listsAll),
+    status.chains.down && !selected ? get("chains", { state: "down", limit: CHAINS_IN_PANEL }) : [],
+  ]);
+  return { status, topology, chains, events, detail, down };
 }
 
-async function fetchDetail(selected, listed, listsAll) {
-  if (selected?.kind === "node" || selected?.kind === "link") {
+function selectedIn({ nodes, links }, selected) {
+  if (selected?.kind === "node") return nodes.find(({ name }) => name === selected.id);
+  return selected?.kind === "link" && links.find(({ id }) => id === selected.id);
+}
+
+async function fetchDetail(selected, topology, listed, listsAll) {
+  if (selectedIn(topology, selected)) {
     return call("GET", "chains", { query: { [selected.kind]: selected.id, limit: CHAINS_IN_PANEL } });
   }
   if (selected?.kind !== "chain") return null;
@@ -115,14 +126,14 @@ function signOut(problem) {
 
 const mayWrite = () => view.status.access === "admin" && view.status.role === "leader";
 
-function render({ status, topology, chains, events, detail }) {
+function render({ status, topology, chains, events, detail, down }) {
   Object.assign(view, { status, topology });
   enter();
   byId("live").classList.remove("stale");
   renderStatus(status);
   renderChains(chains);
   renderEvents(events);
-  renderPanel(detail);
+  renderPanel(detail, down);
   map.update(view);
   ensureLayout();
 }
@@ -171,20 +182,20 @@ function renderEvents(events) {
     const moment = new Date(time * 1000);
     const subject = chain != null && reference("chain", chain);
     if (subject) subject.tabIndex = -1; // the list of chains is the keyboard's way to them
+    const isBrief = view.selected?.kind !== "chain" && ["placed", "moved"].includes(kind);
     return html("li", {}, html("time", { title: moment.toString() }, moment.toLocaleTimeString("en-GB")),
-      html("span", { class: "kind" }, kind.replaceAll("_", " ")), html("span", {}, subject && [subject, " "], message));
+      html("span", { class: "kind" }, kind.replaceAll("_", " ")),
+      html("span", isBrief ? { class: "brief", title: message } : {}, subject && [subject, " "], message));
   }), !events.length && html("li", { class: "quiet" }, "None yet."));
 }
 
-function renderPanel(detail) {
-  const { selected, topology } = view;
+function renderPanel(detail, down) {
+  const { selected, status, topology } = view;
   if (selected?.kind === "form") return;
   view.routes = detail?.placement ? [{ placement: detail.placement, style: "current" }] : [];
-  const node = selected?.kind === "node" && topology.nodes.find(({ name }) => name === selected.id);
-  const link = selected?.kind === "link" && topology.links.find(({ id }) => id === selected.id);
-  let content = overview(topology);
-  if (node) content = nodeDetails(node, topology, detail);
-  else if (link) content = linkDetails(link, detail);
+  const place = selectedIn(topology, selected);
+  let content = overview(topology, down, status.chains.down);
+  if (place) content = selected.kind === "node" ? nodeDetails(place, topology, detail) : linkDetails(place, detail);
   else if (detail?.state) content = chainDetails(detail, topology);
   else if (selected) content = [html("p", { class: "problem" }, `There is no ${selected.kind} ${selected.id} now.`), content];
   show(byId("details"), content);

@@ -30,7 +30,7 @@ def test_a_chain_is_added_listed_shown_traced_and_removed(sfc, controller):
     assert all(rule in trace for hop in sfc("chain trace web --json").json for rule in hop["rules"])
 
     assert sfc("chain remove web") == (0, "web: removed\n", "")
-    assert sfc("chain show web") == (1, "", "sfc chain: there is no chain 'web'\n")
+    assert sfc("chain show web") == (1, "", "sfc chain: no chain is called web\n")
 
 
 def test_every_key_has_a_flag(sfc, controller):
@@ -71,6 +71,15 @@ def test_an_update_from_a_file_replaces_the_chain(sfc, controller):
     assert sfc("chain update web shown.json --json").json["bandwidth"] == 40
 
 
+def test_flags_fill_what_a_file_leaves_out_and_a_list_can_be_added_again(sfc, controller):
+    Path("template.yaml").write_text("bandwidth: 10\nfunctions: [firewall]\n")
+    for source in "ab":
+        assert sfc(f"chain add template.yaml --id {source} --source {source} --destination c").out
+    Path("all.json").write_text(sfc("chain list --json").out)
+    assert sfc("chain remove a b").status == 0
+    assert [chain["source"] for chain in sfc("chain add all.json --json").json] == ["a", "b"]
+
+
 def test_a_dry_run_adds_nothing(sfc, controller):
     Path("web.yaml").write_bytes(YAML.replace("\n", "\r\n").encode("utf-16"))
     assert "added cost 40" in sfc("chain add web.yaml --dry-run --bandwidth 20").out
@@ -94,6 +103,9 @@ def test_a_refused_chain_does_not_stop_the_rest_of_a_file(sfc, controller):
         ("chain add", "give a file"),
         ("chain add missing.yaml", "missing.yaml: cannot be read"),
         ("chain add typo.yaml", "typo.yaml, line 4: bandwith: unknown key"),
+        ("chain add two.yaml", "two.yaml, line 4: [1].source: unknown node 'z'"),
+        ("chain add two.yaml --source b --id x", "duplicate chain id 'x' (given by --id)"),
+        ("chain update web two.yaml --source b", "expected one chain"),
         (ADD, "id: this key is required"),
         (f"{ADD} --id x --source z", "source: unknown node 'z'"),
         (f"{ADD} --id x --bandwidth 1,500", "ambiguous"),
@@ -101,10 +113,15 @@ def test_a_refused_chain_does_not_stop_the_rest_of_a_file(sfc, controller):
         (f"{ADD} --id x --match protocol=", "match.protocol"),
         ("chain update web", "give a file"),
         ("chain list --state up", "state: "),
+        ("chain list --link c--d", "link: unknown link 'c--d'"),
+        ("drain node z", "unknown node 'z'"),
+        ("compute z down", "unknown node 'z'"),
     ],
 )
 def test_bad_input_exits_with_2(sfc, controller, command, words):
     Path("typo.yaml").write_text(YAML.replace("bandwidth", "bandwith"))
+    second = "- id: other\n  destination: c\n  source: z\n  bandwidth: 1\n  functions: []\n"
+    Path("two.yaml").write_text(f"- {json.dumps(CHAIN)}\n{second}")
     status, out, err = sfc(command)
     assert (status, out) == (2, "")
     assert words in err

@@ -6,9 +6,12 @@ from pathlib import Path
 
 import pytest
 
+from orchestrator.cli import client
 from orchestrator.control.commands import Done, Refusal
 from tests.support.api import Script, loopback_certificate, scripted_api
 from tests.support.controller import free_port
+from tests.support.controller_scenario import CHAIN, TRIANGLE
+from tests.support.failover import Deployment
 
 STATE = Path("sfc-state")
 REMOVED = (0, "web: removed\n", "")
@@ -45,7 +48,32 @@ def test_when_nobody_leads_each_cause_is_given(sfc):
     assert (status, err) == (1, f"sfc chain: {causes}\n")
 
 
-def test_standbys_that_point_at_each_other_end_in_a_message(sfc):
+@pytest.mark.parametrize("frozen", [False, True], ids=["dead", "frozen"])
+def test_a_write_waits_for_the_standby_to_notice_that_its_leader_is_gone(sfc, frozen):
+    with socket.create_server(("127.0.0.1", 0)) as silent:
+        gone = f"http://127.0.0.1:{silent.getsockname()[1] if frozen else free_port()}"
+        with standby(gone) as heir:
+            heir.script.answer = iter([heir.script.answer, Done()]).__next__
+            assert sfc("chain remove web --api", heir.api) == REMOVED
+
+
+def test_a_real_standby_sends_on_what_only_the_leader_can_do(sfc, tmp_path, monkeypatch):
+    with Deployment(TRIANGLE, tmp_path, lease=5) as deployment:
+        leader = deployment.leader()
+        other = deployment.standby(leader)
+        monkeypatch.setenv("SFC_API", other.api)
+        monkeypatch.setenv("SFC_TOKEN", other.token)
+        Path("web.json").write_text(json.dumps(CHAIN))
+        assert sfc("chain add web.json --json").json == leader.ask("GET", "/v1/chains/web")
+        assert sfc("chain trace web --json").json == leader.ask("GET", "/v1/chains/web/trace")
+        assert sfc("doctor").status == 0
+        status = sfc("status").out
+        assert status.split()[:4] == ["controller", "standby", "leader", leader.api]
+        assert "connected" not in status
+
+
+def test_standbys_that_point_at_each_other_end_in_a_message(sfc, monkeypatch):
+    monkeypatch.setattr(client, "TAKEOVER_SECONDS", 0.3)
     port = free_port()
     with standby(f"http://127.0.0.1:{port}", api_port=port) as confused:
         status, _, err = sfc("chain remove web --api", confused.api)
