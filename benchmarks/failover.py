@@ -45,17 +45,17 @@ def median_and_slowest(seconds):
 def time_takeover(lab, ending):
     """Return the seconds from the signal until the standby has answered a new chain with 201."""
     old, wanted = lab.leader(), new_chain()
+    wait_for(lambda: has_its_switches(lab, 1 - old), what="the switches to find the standby")
     start = time.perf_counter()
     os.kill(lab.summary["controllers"][old]["pid"], ending)
     wait_for(lambda: lab.call("POST", "/v1/chains", wanted, controller=1 - old)[0] == 201)
     seconds = time.perf_counter() - start
     lab.command("start-controller")
-    wait_for(lambda: has_its_switches(lab, old), what="the switches to find the new standby")
     return seconds
 
 
 def has_its_switches(lab, controller):
-    """Open vSwitch tries a dead controller again only after up to 8 s."""
+    """A controller that has just started is not yet a warm standby."""
     since_start = lab.log(f"controller-{controller + 1}").rpartition("OpenFlow listens")[2]
     return since_start.count(" connected\n") >= len(lab.summary["hosts"])
 
