@@ -2,7 +2,10 @@ from dataclasses import replace
 
 import pytest
 
-from orchestrator.control.commands import AddChain, RemoveChain, Reoptimize, SetCompute
+from orchestrator.control.commands import AddChain, RemoveChain, Reoptimize, SetCompute, UpdateChain
+from orchestrator.control.solving import suggest
+from orchestrator.placement import reoptimize
+from orchestrator.placement.budget import Budget
 from tests.support.world_square import never_loses, on_port, running, square
 
 
@@ -47,7 +50,8 @@ def test_reroute_returns_to_a_link_that_is_back_and_proves_its_gap():
     assert world.ask(Reoptimize()).moves == ()
     answer = world.ask(Reoptimize(reroute=True))
     assert world.view(chain.id).placement.path == ("a", "b", "c")
-    assert answer.lower_bound <= answer.cost_after == 130
+    assert answer.lower_bound == pytest.approx(answer.cost_after) == 130
+    assert world.controller.snapshot().statistics.gap == pytest.approx(0, abs=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -59,8 +63,31 @@ def test_it_respects_pins_the_least_saving_and_the_cap(pinned, command):
     assert answer.moves == () and answer.cost_after == answer.cost_before
 
 
-def test_it_runs_on_a_timer():
+@pytest.mark.parametrize("reroute", [False, True])
+@pytest.mark.parametrize(
+    ("limits", "instances"),
+    [
+        ({}, 1),
+        ({"min_saving": 50, "max_moves": 1}, 1),
+        ({"min_saving": 51}, 2),
+        ({"max_moves": 0}, 2),
+    ],
+)
+def test_it_runs_on_a_timer_within_its_limits(reroute, limits, instances):
+    world, *_ = drifted(reoptimize_every=20, reoptimize=Reoptimize(reroute=reroute, **limits))
+    world.run_for(19 - world.now)
+    assert len(world.boxes) == 2
+    world.run_for(3)
+    assert len(world.boxes) == instances
+    assert world.controller.snapshot().statistics.reoptimizations == 1
+
+
+def test_the_timer_outlives_a_dead_solver():
     world, *_ = drifted(reoptimize_every=20)
+    world.solver_dead = True
+    world.run_for(21)
+    assert any("timed re-optimization failed" in e.message for e in world.controller.events())
+    world.solver_dead = False
     world.run_for(21)
     assert len(world.boxes) == 1
 
@@ -73,16 +100,46 @@ def test_a_dead_solver_fails_only_that_request():
     assert refusal.kind == "failed" and "died" in refusal.reason
 
 
-def test_an_answer_is_checked_against_what_arrived_meanwhile():
-    world, *chains = drifted()
-    ticket = world.submit(Reoptimize())
+def while_solving(world, command, *meanwhile):
+    """Return the answer to a command whose solver ends only after some others are answered."""
+    ticket = world.submit(command)
     solve = world._calls.pop()
-    for port in 90, 91:
-        world.add(firewalled(port))
+    for other in meanwhile:
+        world.ask(other)
     world._calls.append(solve)
     world.run(lambda: ticket in world.answers)
-    assert world.answers[ticket].moves == ()
+    return world.answers[ticket]
+
+
+def test_an_answer_is_checked_against_what_arrived_meanwhile():
+    world, *chains = drifted()
+    arrivals = (AddChain(firewalled(port)) for port in (90, 91))
+    assert while_solving(world, Reoptimize(), *arrivals).moves == ()
     assert world.ask(AddChain(replace(chains[0]))).changed is False
+
+
+@pytest.mark.parametrize("dry_run", [False, True])
+def test_an_arrival_meanwhile_raises_the_bound_by_its_cheapest_route(dry_run):
+    world, *_ = drifted()
+    arrival = AddChain(on_port(90, functions=("nat",), bandwidth=5))
+    answer = while_solving(world, Reoptimize(dry_run, reroute=True), arrival)
+    assert (answer.cost_before, answer.cost_after) == (260 + 70, 210 + 70)
+    assert answer.lower_bound == pytest.approx(210 + 20)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        RemoveChain("port-80"),
+        UpdateChain(firewalled(80, bandwidth=1)),
+        SetCompute("d", up=True),
+    ],
+)
+def test_no_bound_is_given_once_its_proof_is_out_of_date(change):
+    world, *_ = drifted()
+    world.ask(SetCompute("d", up=False))
+    answer = while_solving(world, Reoptimize(reroute=True), change)
+    assert answer.lower_bound is None and answer.cost_after <= answer.cost_before
 
 
 def test_moves_that_end_up_saving_nothing_are_undone():
@@ -100,3 +157,13 @@ def test_moves_that_end_up_saving_nothing_are_undone():
     answer = world.ask(Reoptimize(reroute=True))
     assert answer.cost_after == world.controller.snapshot().cost.total == before
     assert any("undone" in event.message for event in world.controller.events())
+
+
+def test_loading_compiled_code_is_no_part_of_the_time_limit(monkeypatch):
+    world, *_ = drifted()
+    ledger, now = world.controller.parts.context.ledger, [0.0]
+    reoptimize.warm_up()
+    monkeypatch.setattr(reoptimize, "warm_up", lambda: now.append(now[-1] + 100))
+    budget = Budget(lambda: now[-1], 5)
+    suggestion = suggest(ledger, ["port-80", "port-83"], Reoptimize(reroute=True), budget)
+    assert now[-1] == 100 and len(suggestion.moves) == 1
