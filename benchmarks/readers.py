@@ -14,7 +14,7 @@ from pathlib import Path
 from tests.support.mutations import fuzz, reader_of
 from tests.support.topology_files import FORMS
 
-REPEATS = 5
+REPEATS = 3
 
 
 def seconds(read, path):

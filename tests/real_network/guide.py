@@ -48,6 +48,7 @@ def bring_up(machine):
     before, after = blocks("Start it")[0].split("systemctl enable --now sfc\n")
     machine.run(before)
     controller = start_unit(machine)
+    machine.wait_for_api()
     printed = machine.run(after).stdout
     machine.environment.update(re.findall(r"^export (\w+)=(.*)", after, re.MULTILINE))
     return controller, printed

@@ -43,7 +43,7 @@ class Machine:
             "DATAPATH": "netdev",
         }
         self.first = None
-        self.started = []
+        self.started = {}
 
     def run(self, script, check=True):
         """Run shell commands, which stop at the first that fails."""
@@ -71,7 +71,7 @@ class Machine:
                 stdout=log,
                 stderr=log,
             )
-        self.started.append(process)
+        self.started[name] = process
         return process
 
     def signal(self, name, number=signal.SIGTERM):
@@ -91,8 +91,16 @@ class Machine:
         except AssertionError:
             raise AssertionError(f"sfc doctor says {self.findings()}") from None
 
+    def wait_for_api(self):
+        def answers():
+            assert self.started["sfc"].poll() is None, self.log("sfc")
+            return self.succeeds("curl --noproxy '*' http://127.0.0.1:8470/healthz")
+
+        wait_for(answers, 300, "the controller", every=0.25)
+
     def wait_until_sound(self):
-        wait_for(lambda: self.succeeds("sfc status"), 300, "the controller", every=1)
+        self.wait_for_api()
+        wait_for(lambda: self.succeeds("sfc status"), 300, "the controller to lead", every=1)
         self.wait_for_findings(lambda found: not found)
 
     def _inside(self, script):
@@ -114,5 +122,5 @@ def booted(home):
         assert machine.first.stdout.readline() == b"booted\n"
         yield machine
     finally:
-        for process in machine.first, *machine.started:
+        for process in machine.first, *machine.started.values():
             process.communicate(timeout=60)

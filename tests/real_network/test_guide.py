@@ -42,7 +42,8 @@ def test_the_guide_leads_to_a_working_chain(machine):
     assert reaches(machine)
 
     machine.signal("sfc")
-    assert controller.wait(30) == 0
+    controller.communicate(timeout=30)
+    assert controller.returncode == 0
     machine.run("ip -n desk neighbour flush all; ip -n server neighbour flush all")
     assert reaches(machine)
     guide.start_unit(machine)
