@@ -48,6 +48,14 @@ class _Schemas(GenerateJsonSchema):
     def field_title_should_be_set(self, schema: Any) -> bool:
         return False
 
+    def tuple_schema(self, schema: Any) -> Json:
+        """Write a pair of one type with `items`, since many tools misread `prefixItems`."""
+        written = super().tuple_schema(schema)
+        items = written.get("prefixItems")
+        if items and items == items[:1] * len(items) and "items" not in written:
+            written["items"] = written.pop("prefixItems")[0]
+        return written
+
 
 def _document(routes: Sequence[Route]) -> Json:
     kinds = {Problem} | {kind for r in routes for kind in (r.body, *r.answers.values())}
