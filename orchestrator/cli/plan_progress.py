@@ -14,6 +14,8 @@ from orchestrator.placement.budget import Progress
 
 QUIET_SECONDS = 1.0
 """A run shorter than this shows no progress."""
+LOADING_SECONDS = 4.0
+"""Loading is worth a word only when it takes longer than this, which means that it compiles."""
 LOG_EVERY = 2.0
 """Seconds between lines, where standard error is not a terminal."""
 REPEAT_EVERY = 30.0
@@ -72,8 +74,9 @@ def showing_progress(method: str) -> Iterator[Callable[[Progress], None]]:
             ended.wait(LOG_EVERY)
 
     def show() -> None:
-        if not ended.wait(QUIET_SECONDS):
-            (redraw if err.is_terminal else log)()
+        while not ended.wait(QUIET_SECONDS):
+            if latest.stage != "loading" or time.monotonic() - started > LOADING_SECONDS:
+                (redraw if err.is_terminal else log)()
 
     thread = threading.Thread(target=show, name="progress", daemon=True)
     thread.start()
@@ -86,7 +89,7 @@ def showing_progress(method: str) -> Iterator[Callable[[Progress], None]]:
 
 def describe(progress: Progress) -> str:
     stage, cost, bound = progress
-    parts = [stage]
+    parts = ["loading, and compiling if this is a first run" if stage == "loading" else stage]
     if cost is not None:
         parts.append(f"cost {cost:,.2f}")
     if bound is not None:

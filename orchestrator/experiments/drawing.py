@@ -28,7 +28,7 @@ LOAD_COLOURS = LinearSegmentedColormap.from_list("load", ["#e4e4e4", "#fdc170", 
 ROUTE_COLOUR = "#1558b0"
 MAX_NAMED_NODES = 80
 """In a larger network only the chosen chain's nodes are named."""
-_BACKING = {"facecolor": "white", "edgecolor": "none", "alpha": 0.75, "pad": 0.8}
+_BACKING = {"facecolor": "white", "edgecolor": "none", "alpha": 0.5, "pad": 0.8}
 
 
 @contextmanager

@@ -6,7 +6,7 @@ from typing import Any
 
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
-from matplotlib.ticker import NullLocator, StrMethodFormatter
+from matplotlib.ticker import NullFormatter, NullLocator, StrMethodFormatter
 
 from orchestrator.experiments.drawing import figure_file
 from orchestrator.experiments.settings import BEST_TARGET_GAP, Experiment, Setting
@@ -39,6 +39,9 @@ def plot_figure(
         _panel(gap, experiment, points, "gap_percent", hollow=lambda p: p.gaps_to_bound > 0)
         _panel(cost, experiment, points, "function_cost")
         time.set(ylabel=f"{'CPU' if clock == 'cpu' else 'wall-clock'} time (s)", yscale="log")
+        # The default labels of a logarithmic axis are formulas, which are switched off.
+        time.yaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
+        time.yaxis.set_minor_formatter(NullFormatter())
         gap.set(ylabel="optimality gap (%)")
         gap.set_ylim(bottom=-0.03 * gap.get_ylim()[1])
         cost.set(ylabel="cost of functions")

@@ -46,5 +46,6 @@ def test_a_plot_states_its_count_and_limit_and_marks_what_timed_out(tmp_path):
 
     before = drawn()
     assert "Scenarios a point: 3. Time limit: 7 s." in before
+    assert "mathdefault" not in before
     results[next(setting.runs())] = outcome(100, 90, status="time_limit")
     assert drawn().count("stroke: #c00000") > before.count("stroke: #c00000")
