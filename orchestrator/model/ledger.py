@@ -8,6 +8,7 @@ from those numbers and never accumulated.
 import math
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from itertools import islice
 from typing import Literal, NamedTuple, cast
 
 import numpy as np
@@ -88,6 +89,12 @@ class Ledger:
         """The newest placement of each chain."""
         return [versions[-1] for versions in self._placements.values() if versions]
 
+    def newest(self, count: int) -> list[Placement]:
+        """Return the last few of `placements`, last first."""
+        return list(
+            islice((each[-1] for each in reversed(self._placements.values()) if each), count)
+        )
+
     def placements_of(self, chain: str) -> tuple[Placement, ...]:
         return tuple(self._placements.get(chain, ()))
 
@@ -95,7 +102,7 @@ class Ledger:
         return tuple(self._sites.get((node, function), ()))
 
     def rooms(self, node: str, function: str, owner: str | None = None) -> Mapping[str, float]:
-        """Return the Mbit/s left on each of an owner's instances at a site. A barred one has -inf."""
+        """Return the Mbit/s left on each of an owner's instances at a site, or -inf if barred."""
         return self._pools.get((node, function, owner), {})
 
     def owned_by(self, chain: str) -> tuple[Instance, ...]:

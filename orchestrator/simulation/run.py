@@ -1,9 +1,10 @@
 """One policy under one load, and what came of it."""
 
+import math
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass
 from functools import partial
 from statistics import fmean
 from typing import Literal, NamedTuple
@@ -20,10 +21,12 @@ from orchestrator.model.chain import Chain
 from orchestrator.model.errors import BadInputError, FailedError
 from orchestrator.model.network import Network
 from orchestrator.simulation.bench import Bench
-from orchestrator.simulation.workload import Visit, visits
+from orchestrator.simulation.workload import Stays, Visit, visits
 
 SAMPLES = 50
 """How often in a run the cost is read."""
+MAX_LOAD, MAX_ARRIVALS, MAX_REOPTIMIZATIONS = 100_000, 1_000_000, 10_000
+"""In one run."""
 
 
 class Policy(NamedTuple):
@@ -59,7 +62,34 @@ class Setting:
     duration: float = 2.0
     seed: int = 0
     reoptimize_every: float = 0.25
-    reoptimize: Reoptimize = field(default_factory=lambda: Reoptimize(time_limit=1.0))
+    time_limit: float = 1.0
+    """Real seconds for one re-optimization."""
+    max_moves: int | None = None
+    stays: Stays = "fixed"
+
+    def __post_init__(self) -> None:
+        if not self.templates:
+            raise BadInputError("the scenario has no chains to copy; `sfc generate` draws some")
+        for name in "duration", "reoptimize_every", "time_limit":
+            if not 0 < (value := getattr(self, name)) < math.inf:
+                raise BadInputError(f"{name.replace('_', ' ')}: {value} is not a positive number")
+        if self.max_moves is not None and self.max_moves < 0:
+            raise BadInputError(f"max moves: {self.max_moves} is negative")
+
+    def check(self, policy: Policy, load: int) -> None:
+        """Raise BadInputError for a run that is past the limits."""
+        if policy.upkeep and self.duration > self.reoptimize_every * MAX_REOPTIMIZATIONS:
+            raise BadInputError(
+                f"reoptimize every: {self.reoptimize_every:g} in a duration of {self.duration:g} "
+                f"is more than the limit of {MAX_REOPTIMIZATIONS:,} times"
+            )
+        if not 1 <= load <= MAX_LOAD:
+            raise BadInputError(f"load: {load} is not from 1 to {MAX_LOAD:,}")
+        if load * self.duration > MAX_ARRIVALS:
+            raise BadInputError(
+                f"load {load} for a duration of {self.duration:g} is more than the limit of "
+                f"{MAX_ARRIVALS:,} arrivals"
+            )
 
 
 class Outcome(NamedTuple):
@@ -82,13 +112,15 @@ class Outcome(NamedTuple):
 
 def simulate(setting: Setting, policy: Policy, load: int) -> Outcome:
     """Run the controller through a workload that depends only on the setting and the load."""
+    setting.check(policy, load)
     run = _Run(setting, policy)
-    arrivals = list(visits(setting.templates, load, setting.duration, setting.seed))
+    arrivals = list(visits(setting.templates, load, setting.duration, setting.seed, setting.stays))
+    upkeep = _ticks(setting.reoptimize_every, setting.duration) if policy.upkeep else ()
     agenda: list[tuple[float, Callable[[], None]]] = [
         *((visit.arrives, partial(run.arrive, visit)) for visit in arrivals),
         *((visit.leaves, partial(run.leave, visit)) for visit in arrivals),
-        *((at, run.reoptimize) for at in _ticks(setting.reoptimize_every, setting.duration)),
-        *((at, run.measure) for at in _ticks(setting.duration / SAMPLES, setting.duration)),
+        *((at, run.reoptimize) for at in upkeep),
+        *(((i + 0.5) / SAMPLES * setting.duration, run.measure) for i in range(SAMPLES)),
     ]
     try:
         for at, action in sorted(agenda, key=lambda entry: entry[0]):
@@ -115,8 +147,10 @@ def _ticks(period: float, duration: float) -> Iterator[float]:
 class _Run:
     def __init__(self, setting: Setting, policy: Policy) -> None:
         self.bench = Bench(setting.network, policy.method, time.monotonic)
-        self.upkeep = policy.upkeep and replace(
-            setting.reoptimize, reroute=policy.upkeep == "reroute"
+        self.upkeep = policy.upkeep and Reoptimize(
+            reroute=policy.upkeep == "reroute",
+            time_limit=setting.time_limit,
+            max_moves=setting.max_moves,
         )
         self.running: dict[str, float] = {}
         self.offered: list[float] = []

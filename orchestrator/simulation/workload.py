@@ -1,4 +1,4 @@
-"""Chains that arrive at random and stay for a random time.
+"""Chains that arrive at random and stay for a while.
 
 The unit of time is the mean stay. So the *load*, the number of chains that would run at once if
 none were rejected, is also the number that arrive in one unit.
@@ -8,10 +8,12 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import count
 from random import Random
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from orchestrator.model.chain import Chain, Match
 
+Stays = Literal["fixed", "exponential"]
+"""With fixed stays no policy is lucky in which chains it accepts, so short runs compare well."""
 TCP = 6
 HALF_THE_PORTS = 2**15
 
@@ -22,10 +24,13 @@ class Visit(NamedTuple):
     chain: Chain
 
 
-def visits(templates: Sequence[Chain], load: int, duration: float, seed: int) -> Iterator[Visit]:
-    """Yield copies of random templates in order of arrival: a Poisson process, exponential stays.
+def visits(
+    templates: Sequence[Chain], load: int, duration: float, seed: int, stays: Stays
+) -> Iterator[Visit]:
+    """Yield copies of random templates in order of arrival, which is a Poisson process.
 
-    The first `load` arrive at time 0, which spares the wait for the network to fill.
+    The first `load` arrive at time 0, part of the way through their stay. That spares the wait
+    for the network to fill.
     """
     draw, now = Random(seed), 0.0
     for serial in count():
@@ -33,7 +38,11 @@ def visits(templates: Sequence[Chain], load: int, duration: float, seed: int) ->
             now += draw.expovariate(load)
         if now > duration:
             return
-        yield Visit(now, now + draw.expovariate(1), _copy(draw.choice(templates), serial))
+        if stays == "exponential":
+            stay = draw.expovariate(1)
+        else:
+            stay = 1.0 if serial >= load else 1 - draw.random()
+        yield Visit(now, now + stay, _copy(draw.choice(templates), serial))
 
 
 def _copy(template: Chain, serial: int) -> Chain:

@@ -24,6 +24,8 @@ class Layout(NamedTuple):
     """By arc."""
     arc_cost: Floats
     prices: Prices
+    centrality: Floats
+    """By node: how many cheapest routes touch it, where 1 is the most."""
 
 
 _layouts: WeakKeyDictionary[Network, Layout] = WeakKeyDictionary()
@@ -58,11 +60,11 @@ def _lay_out(network: Network) -> Layout:
     function_cost = np.array([f.cost for f in network.functions.values()], np.float64)
     arc_price = _never_free(arc_cost)
     crossed = _count_crossings(graph, arc_price)
-    remoteness = 1 - crossed / crossed.max(initial=1)
-    opening = np.outer(1 + TIE * remoteness, _never_free(function_cost))
+    centrality = crossed / crossed.max(initial=1)
+    opening = np.outer(1 + TIE * (1 - centrality), _never_free(function_cost))
     prices = Prices(arc_price, np.zeros_like(opening), opening)
     names = tuple(link.id for link in links for _ in range(2))
-    return Layout(graph, tuple(network.nodes), heads, names, arc_cost, prices)
+    return Layout(graph, tuple(network.nodes), heads, names, arc_cost, prices, centrality)
 
 
 def _never_free(costs: Floats) -> Floats:

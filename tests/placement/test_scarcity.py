@@ -1,0 +1,103 @@
+"""The online allocator that prices what is scarce."""
+
+import random
+from dataclasses import replace
+
+import pytest
+
+from orchestrator.formats.generator import generate
+from orchestrator.model.chain import Chain
+from orchestrator.model.ledger import Ledger, Resource
+from orchestrator.model.network import Function, Link, Network, Node
+from orchestrator.model.plan import Placement
+from orchestrator.model.verifier import placement_faults
+from orchestrator.placement import greedy
+from orchestrator.placement.scarcity import ScarcityAllocator
+from orchestrator.planning import solve
+from tests.support.small_cases import small_case
+from tests.support.world_square import never_loses, on_port, running, square
+
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+both_rule_sets = pytest.mark.parametrize("rules", ["practical", "paper"])
+
+
+def cost_ratio(scenario, rules):
+    theirs, ours = (solve(*scenario, method=m, rules=rules) for m in ("greedy", "scarcity"))
+    assert len(ours.rejected) <= len(theirs.rejected)
+    return ours.cost.total / theirs.cost.total
+
+
+@both_rule_sets
+def test_it_rejects_just_what_greedy_would_from_the_same_state(rules):
+    for seed in range(300):
+        network, chains = small_case(seed, chains=12, nodes=(2, 7))
+        ledger, allocator, rng = (
+            Ledger(network, rules),
+            ScarcityAllocator(network),
+            random.Random(seed),
+        )
+        for chain in chains:
+            outcome = allocator.allocate(chain, ledger)
+            assert type(outcome) is type(greedy.allocate(chain, ledger)), seed
+            if isinstance(outcome, Placement):
+                assert placement_faults(outcome, ledger) == [], seed
+                ledger.add(outcome)
+            if ledger.placements and rng.random() < 0.2:
+                ledger.remove(rng.choice(ledger.placements))
+            ledger.bar(Resource("compute", rng.choice(list(network.nodes))), rng.random() < 0.2)
+
+
+@both_rule_sets
+def test_it_is_much_cheaper_where_hubs_run_out_of_cores(rules):
+    assert cost_ratio(generate(chains=1000, seed=11), rules) < 0.93
+
+
+@both_rule_sets
+def test_it_is_as_cheap_as_greedy_on_an_easy_network(rules):
+    assert max(cost_ratio(generate(seed=seed), rules) for seed in range(11, 14)) <= 1.003
+
+
+def test_a_placement_does_not_depend_on_later_chains():
+    network, chains = generate(chains=200, cores=6, seed=12)
+    whole, start = (solve(network, part, method="scarcity") for part in (chains, chains[:80]))
+    assert whole.placements[:80] == start.placements
+
+
+def test_a_chain_that_is_only_asked_about_sways_nothing():
+    network, chains = generate(chains=120, cores=6, seed=13)
+    ledger, allocator = Ledger(network), ScarcityAllocator(network)
+    for chain in chains:
+        allocator.allocate(replace(chains[0], bandwidth=4000), ledger)
+        ledger.add(allocator.allocate(chain, ledger))
+    assert tuple(ledger.placements) == solve(network, chains, method="scarcity").placements
+
+
+def test_a_filling_link_is_spared_for_chains_that_have_no_other():
+    costs = {"ab": 10, "bc": 10, "ac": 21}
+    links = [Link(id, tuple(id), 100, 1, cost) for id, cost in costs.items()]
+    network = Network([Node(name, 0) for name in "abc"], links, [])
+    chains = [Chain(f"c{i}", "a", "c", 10) for i in range(10)]
+    chains.append(Chain("local", "a", "b", 40, max_latency=1))
+    assert [r.chain.id for r in solve(network, chains).rejected] == ["local"]
+    assert solve(network, chains, method="scarcity").rejected == ()
+
+
+@pytest.mark.parametrize("cores", [0, 1, 2**31])
+def test_a_network_with_one_node_and_nothing_to_pay(cores):
+    network = Network([Node("a", 2**31)], [], [Function("f", 1.0, 0.0, cores)])
+    chains = [Chain(f"c{i}", "a", "a", 0.1, ("f",)) for i in range(10)]
+    assert len(solve(network, chains, method="scarcity").instances) == 1
+
+
+def test_the_live_controller_places_by_it_and_repairs_by_it():
+    world, chains = running(square(), method="scarcity"), [on_port(p) for p in range(1, 9)]
+    ledger, allocator = Ledger(square()), ScarcityAllocator(square())
+    for chain in chains:
+        world.add(chain)
+        ledger.add(allocator.allocate(chain, ledger))
+    paths = [world.view(chain.id).placement.path for chain in chains]
+    assert paths == [placement.path for placement in ledger.placements]
+    world.set_link("ab", up=False)
+    world.run_for(10)
+    assert {world.view(chain.id).placement.links[0] for chain in chains} == {"ad"}
+    never_loses(world, *chains)()
