@@ -29,7 +29,7 @@ def allocate_as_brute_force_does(chain, ledger, seed):
 @pytest.mark.parametrize("rules", RULES)
 def test_every_arrival_equals_brute_force(rules):
     outcomes = []
-    for seed in range(100):
+    for seed in range(1000):
         network, chains = small_case(seed, nodes=(2, 4) if rules == "practical" else (3, 7))
         ledger = Ledger(network, rules)
         for chain in chains:
@@ -43,7 +43,7 @@ def test_every_arrival_equals_brute_force(rules):
 
 @pytest.mark.parametrize("rules", RULES)
 def test_moving_a_chain_around_barred_resources_equals_brute_force(rules):
-    for seed in range(1000, 1030):
+    for seed in range(1000, 1150):
         network, chains = small_case(seed, nodes=(3, 4))
         ledger, rng = Ledger(network, rules), random.Random(seed)
         for chain in chains:
