@@ -1,12 +1,13 @@
 """What a scrape of a real controller costs as its chains grow tenfold, on simulated switches.
 
-python -m benchmarks.scrape [--chains 1000 10000] [--scrapes 21]
+python -m benchmarks.scrape [--chains 1000 10000] [--scrapes 11]
 """
 
 import argparse
 import statistics
 import tempfile
 import time
+from dataclasses import replace
 from pathlib import Path
 
 from tests.support.controller import running_controller
@@ -30,9 +31,11 @@ def measure(controller, chains, scrapes):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--chains", type=int, nargs="+", default=[1000, 10_000])
-    parser.add_argument("--scrapes", type=int, default=21)
+    parser.add_argument("--scrapes", type=int, default=11)
     options = parser.parse_args()
     scenario, chains = workload("sndlib/geant", max(options.chains))
+    # A chain has the same series whatever its length, and a short one is added sooner.
+    chains = [replace(c, functions=c.functions[:1], order=None, anti_affinity=()) for c in chains]
     print("| Chains | Series | Size | Scrape | Ratio |\n|---|---|---|---|---|")
     with (
         tempfile.TemporaryDirectory() as folder,
