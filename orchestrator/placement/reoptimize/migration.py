@@ -10,7 +10,7 @@ from orchestrator.model.ledger import Ledger
 from orchestrator.model.plan import Placement
 from orchestrator.model.verifier import placement_faults
 from orchestrator.placement.budget import Budget
-from orchestrator.placement.reoptimize.naming import instances_of
+from orchestrator.placement.reoptimize.naming import instances_of, renamed
 
 ROUNDING = 1e-9
 """A saving below this share of the total cost is no saving."""
@@ -24,6 +24,8 @@ class Migration:
         self.moves: dict[str, Placement] = {}
         """By chain, in the order to make them. No chain moves twice."""
         self.tolerance = ROUNDING * ledger.cost().total
+        self._opened: dict[str, str] = {}
+        """The id that a planned instance got when a move opened it."""
         self._ran = set(ledger.instances)
         self._history: list[tuple[Placement, float]] = []
         """For each move: the old placement, and the saving of all moves up to it."""
@@ -48,6 +50,24 @@ class Migration:
         self.moves[chain] = new
         self._history.append((old, saving))
         return True
+
+    def move_planned(self, placement: Placement) -> bool:
+        """Do as `move`, but give new ids to the instances that do not run.
+
+        One that has closed may still be draining, so its id is not used again.
+        """
+        functions = instances_of(placement)
+        fresh = {function: self.ledger.new_ids(function) for function in functions.values()}
+        ids = {name: self.running(name) or next(fresh[f]) for name, f in functions.items()}
+        if not self.move(renamed(placement, ids)):
+            return False
+        self._opened.update(ids)
+        return True
+
+    def running(self, name: str) -> str | None:
+        """Return the id under which a planned instance runs, if it does."""
+        ids = name, self._opened.get(name)
+        return next((each for each in ids if each in self.ledger.instances), None)
 
     def roll_back(self, length: int) -> None:
         """Take back all but the first moves."""

@@ -5,11 +5,12 @@ from collections.abc import Callable, Sequence
 from orchestrator.model.ledger import Ledger
 from orchestrator.model.plan import Placement
 from orchestrator.placement.budget import Budget
+from orchestrator.placement.reoptimize.clearing import clear_the_way
 from orchestrator.placement.reoptimize.migration import Migration
 from orchestrator.placement.reoptimize.target import migrate
 from orchestrator.placement.restricted import Route, redeploy
 
-SECONDS_TO_ORDER = 0.1, 0.0006
+SECONDS_TO_ORDER = 0.1, 0.0012
 """The time kept back for putting moves in order: a fixed part, and a part for each chain."""
 
 Planner = Callable[[list[str], Budget], Sequence[Placement]]
@@ -25,10 +26,11 @@ def pursue(
         planning = _less_ordering(budget, len(chains))
         planned = planner(chains, planning)
         in_time = not planning.is_spent()
+        cleared = clear_the_way(ledger, planned, budget, max_moves)
         changed = [p for p in planned if p not in ledger.placements_of(p.chain.id)]
         migration, stuck = migrate(ledger, changed, budget, max_moves)
-        if migration.beats(best):
-            best = migration
+        for each in migration, cleared:
+            best = each if each.beats(best) else best
         if not stuck or not in_time:
             break
         chains = [chain for chain in chains if chain not in stuck]

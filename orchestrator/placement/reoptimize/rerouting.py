@@ -15,8 +15,10 @@ from orchestrator.placement.reoptimize.migration import Migration
 from orchestrator.placement.reoptimize.pursuit import on_same_routes, pursue
 from orchestrator.placement.reoptimize.singly import reroute_singly
 
-SINGLY_SHARE, BATCH_SHARE = 0.15, 0.85
+SINGLY_SHARE, BATCH_SHARE = 0.12, 0.85
 """The shares of the time left that the first two stages may take."""
+PROVEN = 1e-6
+"""A cost within this share of the bound counts as optimal."""
 
 
 def on_any_routes(
@@ -35,8 +37,10 @@ def on_any_routes(
     planned = pursue(ledger, chains, batch, budget.share(BATCH_SHARE), max_moves)
     reroute_singly(planned, chains, budget.share(0.7), max_moves)
     best = planned if planned.beats(best) else best
-    at_bound = batch.bound is not None and best.ledger.cost().total <= batch.bound + best.tolerance
-    if at_bound and len(best.moves) <= 1:
+    before, after = ledger.cost(), best.ledger.cost()
+    at_bound = batch.bound is not None and after.total <= batch.bound * (1 + PROVEN)
+    # Where routes save nothing, the restricted ILP may yet reach the bound in fewer moves.
+    if at_bound and (len(best.moves) <= 1 or after.routing < before.routing - best.tolerance):
         return best, batch.bound
 
     _consolidate(best, chains, budget.share(0.5), max_moves)

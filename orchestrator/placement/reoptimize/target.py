@@ -12,7 +12,7 @@ from orchestrator.model.ledger import Ledger
 from orchestrator.model.plan import Placement
 from orchestrator.placement.budget import Budget
 from orchestrator.placement.reoptimize.migration import Migration
-from orchestrator.placement.reoptimize.naming import instances_of, renamed, with_running_ids
+from orchestrator.placement.reoptimize.naming import instances_of, with_running_ids
 from orchestrator.placement.restricted.routes import (
     Option,
     Route,
@@ -64,8 +64,7 @@ class _Target:
             for placement in with_running_ids(ledger, placements)
             if not _is_alike(placement, self.homes[placement.chain.id])
         }
-        self.opened: dict[str, str] = {}
-        """The id that an instance of the target got when a move opened it."""
+        self._running = migration.running
         self.names: dict[Site, dict[str, None]] = defaultdict(dict)
         """The shared instances that the moving chains are to use on each site."""
         for placement in self.placements.values():
@@ -155,20 +154,7 @@ class _Target:
 
     def _move(self, chain: str, way: Way) -> bool:
         placement = way(self.placements[chain])
-        if placement is None:
-            return False
-        # An instance that has closed may still be draining, so its id is not used again.
-        functions = instances_of(placement)
-        fresh = {function: self.ledger.new_ids(function) for function in functions.values()}
-        ids = {name: self._running(name) or next(fresh[f]) for name, f in functions.items()}
-        if not self.migration.move(renamed(placement, ids)):
-            return False
-        self.opened.update(ids)
-        return True
-
-    def _running(self, name: str) -> str | None:
-        instance = self.opened.get(name, name)
-        return instance if instance in self.ledger.instances else None
+        return placement is not None and self.migration.move_planned(placement)
 
     # How near to its target a chain gets
 

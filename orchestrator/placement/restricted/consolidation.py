@@ -11,6 +11,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping
 
 from orchestrator.model.ledger import TOLERANCE, Ledger
+from orchestrator.model.network import Function
 from orchestrator.model.plan import Placement
 from orchestrator.placement.budget import Budget
 from orchestrator.placement.restricted.routes import (
@@ -42,7 +43,7 @@ def consolidate(
 
     No more than `max_moves` chains end up away from their homes.
     """
-    packing = _Packing(ledger, placements, homes, math.inf if max_moves is None else max_moves)
+    packing = Packing(ledger, placements, homes, math.inf if max_moves is None else max_moves)
     for pushes in range(PUSHES + 1):
         packing.close_instances(pushes, budget)
     while packing.merge_instances(budget):
@@ -50,7 +51,7 @@ def consolidate(
     return list(packing.changes())
 
 
-class _Packing:
+class Packing:
     """Tracks only the room on each instance, which is far quicker to undo than a ledger."""
 
     def __init__(
@@ -81,7 +82,8 @@ class _Packing:
         self.undo: list[tuple[str, Choice, bool]] = []
         self.tries = 0
         self.opened: list[Slot] = []
-        self.on_trial: Slot | None = None
+        self.unused: list[Slot] = []
+        """New instances that may take steps although they are empty."""
         self.ids = {function: ledger.new_ids(function) for function in ledger.network.functions}
 
     def changes(self) -> Iterator[Placement]:
@@ -128,13 +130,10 @@ class _Packing:
         )
 
     def _merge(self, node: str, slots: list[Slot], budget: Budget) -> None:
-        function = slots[0].function
-        new = Slot(node, function, function.rate, instance=next(self.ids[function.name]))
-        self.slots[new.instance] = self.on_trial = new
-        self._count(new, +1)
+        new = self._open(node, slots[0].function)
         self.undo.clear()
         closed = [slot for slot in slots if not budget.is_spent() and self._close(slot, 1)]
-        self.on_trial = None
+        self.unused.remove(new)
         if len(closed) > 1:
             self.opened.append(new)
             return
@@ -143,6 +142,13 @@ class _Packing:
             self._count(slot, +1)
         self._count(new, -1)
         del self.slots[new.instance]
+
+    def _open(self, node: str, function: Function) -> Slot:
+        new = Slot(node, function, function.rate, instance=next(self.ids[function.name]))
+        self.slots[new.instance] = new
+        self.unused.append(new)
+        self._count(new, +1)
+        return new
 
     def _count(self, slot: Slot, change: int) -> None:
         """Let steps onto an instance, or keep them off."""
@@ -246,7 +252,7 @@ class _Packing:
                     slot
                     for slot in there
                     if load <= slot.room and slot not in off
-                    if slot.room < slot.function.rate - TOLERANCE or slot is self.on_trial
+                    if slot.room < slot.function.rate - TOLERANCE or slot in self.unused
                 ]
                 if fitting:
                     best = min(fitting, key=lambda slot: slot.room)
