@@ -57,7 +57,7 @@ def on_geant(directory, runtime, trials):
     document["chains"] = [chain(f"{a}-{b}", a, b, FUNCTIONS, port=5000) for a, b in ends]
     with running_lab(document, directory, runtime=runtime) as lab:
         while len(spent) < trials:
-            lab.add(chain("timed", *draw.sample(nodes, 2), FUNCTIONS, port=6000))
+            lab.add(chain("timed", *draw.sample(nodes, 2), FUNCTIONS, port=6000, priority=1))
             if link := next((id for id in route(lab) if id not in spent), None):
                 spent.add(link)
                 yield cut(lab, link)

@@ -53,6 +53,9 @@ def start(folder: Folder, timeout: float, report: Callable[[str], None]) -> int:
     for i in dead:
         _await(daemons[i], apis[i], "/healthz")
     _await_ready(daemons, apis, timeout, report)
+    for i in dead if len(apis) > 1 else ():
+        # A standby can take over only once it has warmed up and found the leader.
+        _await(daemons[i], apis[i], "/metrics", b"\nsfc_leader_info{")
     return len(dead)
 
 
@@ -179,15 +182,19 @@ def _answers(controller: Daemon, api: int) -> bool:
     return controller.is_alive()
 
 
-def _await(daemon: Daemon, port: int, path: str) -> None:
-    if not (_answers_or_ends(daemon, port, path, _START_LIMIT) and daemon.is_alive()):
+def _await(daemon: Daemon, port: int, path: str, text: bytes = b"") -> None:
+    if not (_answers_or_ends(daemon, port, path, _START_LIMIT, text) and daemon.is_alive()):
         raise FailedError(f"{daemon.name} did not start:\n{daemon.last_words()}")
 
 
-def _answers_or_ends(daemon: Daemon, port: int, path: str, timeout: float) -> bool:
-    return system.wait_until(
-        lambda: not daemon.is_alive() or _get(port, path)[0] == 200, timeout, every=0.05
-    )
+def _answers_or_ends(
+    daemon: Daemon, port: int, path: str, timeout: float, text: bytes = b""
+) -> bool:
+    def answers() -> bool:
+        status, body = _get(port, path)
+        return status == 200 and text in body
+
+    return system.wait_until(lambda: not daemon.is_alive() or answers(), timeout, every=0.05)
 
 
 def _await_ready(

@@ -88,6 +88,7 @@ def test_three_controllers_keep_their_places_and_all_services_stay_on_loopback(t
         after = lab.summary["controllers"]
         assert [each["api"] for each in after] == [each["api"] for each in before]
         assert [i for i in range(3) if after[i] != before[i]] == [old]
+        assert before[new]["api"] in lab.call("GET", "/metrics", controller=old)[1]
         assert lab.leader() == new
         assert lab.ping("lyon", "turin")
         folder = lab.folder
