@@ -31,12 +31,16 @@ NODE_WEIGHT: _Curve = (0, 0.01), (0.09, 0.15), (0.11, 1), (0.55, 1), (0.8, 0.3),
 SITE_WEIGHT: _Curve = (0, 0.02), (0.09, 0.17), (0.11, 0.5), (0.6, 1), (1, 1)
 OPENING_WEIGHT: _Curve = (0, 1), (0.09, 0.86), (0.11, 0.15), (1, 0.15)
 """On a network that will fill up, a new instance is only one that opens sooner."""
-EXCESS = 3.0
+CORES_MATTER: _Curve = (0.2, 0), (0.6, 1)
+"""By the share of the cores that would be at work once the links are full."""
+FULL_LINK: _Curve = (0.35, 1), (0.5, 10)
+"""The toll of a full link, in links, by the share of all bandwidth in use."""
+EXCESS = 2.0
 """The toll, in links, on the cores of an instance beyond its function's part of the network."""
 LINKS_USABLE = 0.8
 """The share of all bandwidth that is in use when the first cuts of a network fill up."""
-STALE = 0.008
-"""The forecast is made again once this share of the cores has been taken or given back."""
+STALE = 0.01
+"""The forecast is made again once this share of the cores or the bandwidth changes hands."""
 SAMPLE = 256
 """The forecast reads this many of the newest running chains."""
 
@@ -57,6 +61,10 @@ class ScarcityAllocator:
         )
         self._work = sizes.instance_cores / sizes.rate
         """By function, for each Mbit/s."""
+        self._all_cores, self._all_bandwidth = (
+            float(sizes.cores.sum()),
+            float(sizes.bandwidth.sum()),
+        )
         self._listed = listed = list_prices(network)
         self._link = float(listed.arc.mean()) if network.links else 1.0
         self._detours = Detours(network, listed.arc[::2] / self._link)
@@ -72,8 +80,11 @@ class ScarcityAllocator:
 
     def _prices(self, ledger: Ledger, functions: tuple[str, ...], load: float) -> Prices:
         free = np.maximum(ledger.cores_left + ledger.room @ self._work, 0)
-        drift = np.abs(free - self._free_then).sum()
-        if drift > self._drift_allowed or ledger.barred != self._barred_then:
+        if (
+            np.abs(free - self._free_then).sum() > max(STALE * self._all_cores, 1.0)
+            or abs(self._link_load(ledger) - self._link_load_then) > STALE
+            or ledger.barred != self._barred_then
+        ):
             self._look_ahead(ledger, free)
         if len(ledger.instances) != self._instances_then:
             self._price_openings(ledger)
@@ -96,22 +107,30 @@ class ScarcityAllocator:
         )
 
     def _look_ahead(self, ledger: Ledger, free: Floats) -> None:
-        network, total = self._network, self._sizes.cores.sum()
         self._free_then: Floats = free
         self._barred_then: set[Resource] = set(ledger.barred)
-        self._drift_allowed: float = max(STALE * total, 1.0)
-        self._forecast = Forecast.blank(network)
+        self._link_load_then: float = self._link_load(ledger)
+        link_load, left = self._link_load_then, float(free.sum())
+        work = self._all_cores - left
+        # The work that the links could still bring, at the present rate.
+        reach = work * max(LINKS_USABLE / link_load - 1, 0) if link_load > 0 else np.inf
+
+        self._forecast = Forecast.blank(self._network)
         if sample := [placement.chain for placement in ledger.newest(SAMPLE)]:
             detours = self._detours.of(sample, may_use_source=ledger.rules == "practical")
-            usable, reach = self._usable(ledger, free), self._reach(ledger, total - free.sum())
-            self._forecast = forecast(network, sample, detours, usable, reach)
-        busy = 1 - free.sum() / total if total else 0.0
-        node, site, opening = (
-            float(np.interp(busy, *zip(*curve, strict=True)))
-            for curve in (NODE_WEIGHT, SITE_WEIGHT, OPENING_WEIGHT)
+            usable = self._usable(ledger, free)
+            self._forecast = forecast(self._network, sample, detours, usable, reach)
+
+        busy = work / self._all_cores if self._all_cores else 0.0
+        at_most = (work + reach) / self._all_cores if self._all_cores else 0.0
+        unit = self._link * float(self._forecast.load_per_core) * _at(CORES_MATTER, at_most)
+        self._weights = Weights(
+            self._link,
+            self._link * _at(FULL_LINK, link_load),
+            unit * _at(NODE_WEIGHT, busy),
+            unit * _at(SITE_WEIGHT, busy),
+            _at(OPENING_WEIGHT, busy),
         )
-        unit = self._link * float(self._forecast.load_per_core)
-        self._weights = Weights(self._link, node * unit, site * unit, opening)
         self._price_openings(ledger)
 
     def _price_openings(self, ledger: Ledger) -> None:
@@ -122,14 +141,12 @@ class ScarcityAllocator:
         sizes = self._sizes
         self._instances_then: int = len(ledger.instances)
         after = ((sizes.supply - ledger.supply_left).sum(axis=0) + 1) * sizes.instance_cores
-        excess = np.clip(after - self._forecast.shares * sizes.cores.sum(), 0, sizes.instance_cores)
+        excess = np.clip(after - self._forecast.shares * self._all_cores, 0, sizes.instance_cores)
         self._excess_tolls = EXCESS * self._weights.site * excess
 
-    def _reach(self, ledger: Ledger, work: float) -> float:
-        """Return how much more work the links could bring, at the present rate."""
-        bandwidth = self._sizes.bandwidth.sum()
-        used = bandwidth - ledger.bandwidth_left.sum()
-        return work * max(LINKS_USABLE * bandwidth / used - 1, 0) if used > 0 else np.inf
+    def _link_load(self, ledger: Ledger) -> float:
+        """Return the share of all bandwidth that is in use."""
+        return 1 - ledger.bandwidth_left.sum() / self._all_bandwidth if self._all_bandwidth else 0.0
 
     def _usable(self, ledger: Ledger, free: Floats) -> Floats:
         usable = free.copy()
@@ -137,3 +154,7 @@ class ScarcityAllocator:
             if kind in ("node", "compute") and name in self._network.node_index:
                 usable[self._network.node_index[name]] = 0
         return usable
+
+
+def _at(curve: _Curve, x: float) -> float:
+    return float(np.interp(x, *zip(*curve, strict=True)))

@@ -32,7 +32,8 @@ class Detours:
         """Return the detours by chain and node."""
         sources = [self._index[chain.source] for chain in chains]
         destinations = [self._index[chain.destination] for chain in chains]
-        there, back = (np.array(list(map(self._from, ends))) for ends in (sources, destinations))
+        ends, row_of = np.unique(sources + destinations, return_inverse=True)
+        there, back = np.array(list(map(self._from, ends.tolist())))[row_of.reshape(2, -1)]
         rows = np.arange(len(chains))
         detours = there + back - there[rows, destinations][:, None]
         if not may_use_source:

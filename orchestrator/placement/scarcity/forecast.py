@@ -16,7 +16,7 @@ SPREAD = 1.4
 """In links: how far order and anti-affinity push a chain's work off its best node."""
 MAX_TOLL = 3.0
 """In links: the longest detour that a node's toll can make worth while."""
-ROUNDS = 20
+ROUNDS = 12
 
 
 class Forecast(NamedTuple):
@@ -42,8 +42,9 @@ def forecast(
     most work that the links could still bring.
     """
     index, loads = network.function_index, np.array([chain.load for chain in sample])
-    cells = [i * len(index) + index[f] for i, chain in enumerate(sample) for f in chain.functions]
-    steps = np.bincount(np.array(cells, np.int64), minlength=len(sample) * len(index))
+    rows = np.repeat(np.arange(len(sample)), [len(chain.functions) for chain in sample])
+    columns = np.array([index[name] for chain in sample for name in chain.functions], np.int64)
+    steps = np.bincount(rows * len(index) + columns, minlength=len(sample) * len(index))
     per_step = np.outer(loads, [f.cores / f.rate for f in network.functions.values()])
     work = steps.reshape(per_step.shape) * per_step
     if not work.any() or not free.any():

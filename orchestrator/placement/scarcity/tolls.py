@@ -12,8 +12,8 @@ import numpy as np
 from orchestrator.placement.compiled import inner, kernel
 from orchestrator.placement.search.arrays import Floats, Ints, Prices
 
-LINK_TOLL, LINK_POWER = 1.0, 4
-"""A full link costs this many more links, and a part of it by this power of its load."""
+LINK_POWER = 4
+"""A link's toll grows by this power of its load."""
 HUB_DISCOUNT, HUB_DETOUR = 0.45, 0.25
 """The most that comes off a new instance at a hub: as a share of its cost, and in links."""
 BALANCE, ONE_STEP = 0.63, 0.085
@@ -45,6 +45,8 @@ class Weights(NamedTuple):
 
     link: float
     """The price of a typical link, for each Mbit/s."""
+    full_link: float
+    """The toll of a full link."""
     node: float
     """The price of one core of work at a toll of one link."""
     site: float
@@ -72,7 +74,7 @@ def with_tolls(
     arc = np.empty(len(bandwidth_left))
     for i in range(len(arc)):
         filled = 1 - bandwidth_left[i] / sizes.bandwidth[i]
-        arc[i] = listed.arc[i] + weights.link * LINK_TOLL * filled**LINK_POWER
+        arc[i] = listed.arc[i] + weights.full_link * filled**LINK_POWER
 
     use, opening, held = np.zeros(room.shape), np.zeros(room.shape), np.empty(len(shares))
     for node in range(len(free)):
