@@ -193,9 +193,7 @@ def _load_best(seed: int, target_gap: float | None, iterations: int | None) -> _
     from orchestrator.placement import best
 
     best.warm_up()
-    limits = {"target_gap": target_gap, "iterations": iterations}
-    given = {name: value for name, value in limits.items() if value is not None}
-    return partial(best.plan_best, seed=seed, **given)
+    return partial(best.plan_best, seed=seed, target_gap=target_gap or 0.0, iterations=iterations)
 
 
 def _load_paper_method(

@@ -121,7 +121,8 @@ def _draw_links(axes: Axes, network: Network, positions: Positions, load: Load) 
         share = load.links[link.id] / link.bandwidth if link.bandwidth else 0.0
         bend = _bend(network, link.id, *link.ends)
         style = {"color": LOAD_COLOURS(share), "linewidth": 2 + 5 * share, "zorder": 1}
-        _curve(axes, positions, *link.ends, bend, arrowstyle="-", **style)
+        tail, head = link.ends
+        _curve(axes, positions, tail, head, bend, arrowstyle="-", **style)
 
 
 def _draw_nodes(

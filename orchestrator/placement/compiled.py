@@ -1,21 +1,22 @@
-"""The two decorators that compile this package's loops with Numba."""
+"""The decorators that compile this package's loops with Numba."""
 
 import hashlib
 import inspect
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from typing import Any, TypeVar, cast
 
 import numba
 from numba.core.caching import FunctionCache
 
 F = TypeVar("F", bound=Callable[..., Any])
-_OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+_jit: Any = partial(cast(Any, numba.jit), nogil=True, error_model="numpy", no_cfunc_wrapper=True)
 
 
 def kernel(function: F) -> F:
     """Compile a function that Python calls, and keep the result on disk where that is possible."""
-    dispatcher = numba.jit(**_OPTIONS)(function)
+    dispatcher = _jit()(function)
     with suppress(RuntimeError):  # Numba found no writable directory
         dispatcher._cache = _Cache(function)
     return cast(F, dispatcher)
@@ -23,7 +24,12 @@ def kernel(function: F) -> F:
 
 def inner(function: F) -> F:
     """Compile a function that only compiled code calls. It is cached as part of its callers."""
-    return cast(F, numba.jit(no_cpython_wrapper=True, **_OPTIONS)(function))
+    return cast(F, _jit(no_cpython_wrapper=True)(function))
+
+
+def in_place(function: F) -> F:
+    """The same for a function that makes no array, and so need not count references to any."""
+    return cast(F, _jit(no_cpython_wrapper=True, _nrt=False)(function))
 
 
 class _Cache(FunctionCache):

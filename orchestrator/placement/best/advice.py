@@ -30,7 +30,7 @@ def advise(problem: Problem, ledger: Ledger, board: Board) -> tuple[str, ...]:
 
 
 def _full(problem: Problem, ledger: Ledger) -> tuple[np.ndarray, np.ndarray]:
-    """Return the nodes that no function fits any more, and the arcs that a typical chain does not."""
+    """Return the nodes that no function fits, and the arcs that a typical chain does not."""
     sizes = [problem.network.functions[name].cores for name in problem.functions]
     nodes = (ledger.cores_left < min(sizes, default=0)) & (problem.atlas.cores > 0)
     typical = np.median(problem.empty.chains["bandwidth"])
@@ -76,8 +76,8 @@ def _worth(
     used = [network.function_index[name] for name in problem.functions]
     capped = (ledger.supply_left[:, used].ravel() <= 0) & (sites["limit"] > 0)
     for site in _dearest(earned * capped, unit):
-        name, node = problem.functions[site % count], nodes[site // count]
-        yield f"allowing one more {name} on {node} would {effect.format(_rough(earned[site]))}"
+        name, host = problem.functions[site % count], nodes[site // count]
+        yield f"allowing one more {name} on {host} would {effect.format(_rough(earned[site]))}"
 
 
 def _dearest(prices: Floats, unit: float) -> list[int]:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from orchestrator.placement.best.nearby import find
-from orchestrator.placement.best.records import Atlas, Flags, Routes, State, Terms, in_place
+from orchestrator.placement.best.records import Atlas, Flags, Routes, State, Terms
 from orchestrator.placement.best.ruin import (
     Trial,
     attracted,
@@ -22,7 +22,7 @@ from orchestrator.placement.best.ruin import (
     lift_related,
 )
 from orchestrator.placement.best.state import below, change, clear_route, copy_route, uniform
-from orchestrator.placement.compiled import kernel
+from orchestrator.placement.compiled import in_place, kernel
 from orchestrator.placement.search.arrays import Floats
 
 WORK_LIMIT = 2_000

@@ -5,7 +5,8 @@ cells. A cell is one step on one node, and its row is constraint (14). Rows are 
 capacity, so that tolerances suit any units.
 """
 
-from typing import NamedTuple
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -31,7 +32,8 @@ class Columns(NamedTuple):
         return Columns(*(array[which] for array in self))
 
     def joined(self, other: "Columns") -> "Columns":
-        return Columns(*map(_stacked, self, other))
+        pairs: Iterable[tuple[Any, Any]] = zip(self, other, strict=True)
+        return Columns(*(_stacked(top, bottom) for top, bottom in pairs))
 
 
 def _stacked(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:

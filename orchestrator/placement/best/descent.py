@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from orchestrator.placement.best.records import Flags, in_place
-from orchestrator.placement.compiled import kernel
+from orchestrator.placement.best.records import Flags
+from orchestrator.placement.compiled import in_place, kernel
 from orchestrator.placement.search.arrays import Floats, Ints
 
 
@@ -117,14 +117,14 @@ def _rebalance(shares: Shares, rows: Rows, group: int, index: Ints, weights: Flo
             dearest, most = shares.members[member], price
     if most <= least:
         return
-    for column, sign in (cheapest, 1.0), (dearest, -1.0):
+    for end, sign in (cheapest, 1.0), (dearest, -1.0):
         for entry in range(shares.rows.shape[1]):
-            if shares.rows[column, entry] >= 0:
-                rows.scratch[shares.rows[column, entry]] += sign * shares.weights[column, entry]
+            if shares.rows[end, entry] >= 0:
+                rows.scratch[shares.rows[end, entry]] += sign * shares.weights[end, entry]
     count = 0
-    for column in cheapest, dearest:
+    for end in cheapest, dearest:
         for entry in range(shares.rows.shape[1]):
-            row = shares.rows[column, entry]
+            row = shares.rows[end, entry]
             if row >= 0 and rows.scratch[row] != 0:
                 index[count], weights[count], rows.scratch[row] = row, rows.scratch[row], 0.0
                 count += 1

@@ -1,4 +1,4 @@
-"""The search for cheaper plans: cycles of annealing from the best plan, each longer than the last."""
+"""The search for cheaper plans: ever longer cycles of annealing from the best plan."""
 
 import math
 from collections.abc import Callable

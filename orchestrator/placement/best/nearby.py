@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from orchestrator.model.ledger import TOLERANCE
-from orchestrator.placement.best.records import Atlas, Flags, State, Terms, in_place
+from orchestrator.placement.best.records import Atlas, Flags, State, Terms
 from orchestrator.placement.best.state import change, clear_route, held, to_open, uniform
-from orchestrator.placement.compiled import inner, kernel
+from orchestrator.placement.compiled import in_place, inner, kernel
 from orchestrator.placement.search.arrays import (
     COPIES,
     FOUND,

@@ -47,7 +47,7 @@ def explain_the_rest(
     problem: Problem, ledger: Ledger, tried: bool, budget: Budget
 ) -> list[Rejection]:
     """Search once more for each chain that is left out: it gets a reason, or even a place."""
-    rejected = []
+    rejected: list[Rejection] = []
     for chain in sorted(problem.chains, key=lambda chain: -chain.bandwidth):
         if ledger.placements_of(chain.id):
             continue

@@ -90,8 +90,8 @@ class Problem:
         self.searchable = np.ones(len(table), np.bool_)
         self.hop = float(totals["hop"][0] * table["load"].sum() / max(1, len(table)))
         """What one link costs a typical chain."""
-        instance = float(sites["cost"].mean()) if len(sites) else 0.0
-        self.grain = min((cost for cost in (self.hop, instance) if cost > 0), default=1.0)
+        opening = float(sites["cost"].mean()) if len(sites) else 0.0
+        self.grain = min((cost for cost in (self.hop, opening) if cost > 0), default=1.0)
         """The cost of a small change: a link or an instance."""
         self.cell_sites, self.needs_new = self._cells()
 
@@ -298,8 +298,9 @@ def _store_lattices(table: Records, rules: Ints, nodes: int, budget: Budget) -> 
             known[key] = sets, sets + len(one.sets), moves, moves + len(one.later)
             sets, moves = sets + len(one.sets) + 1, moves + len(one.later)
             # `first` has one entry more than the others, so they are padded to match.
-            padded = (np.concatenate((array, one.first[:1])) for array in one[:3])
-            parts.append(Lattice(*padded, one.first[: len(one.sets) + 1].copy(), one.later.copy()))
+            masks, parent, added = (np.concatenate((array, one.first[:1])) for array in one[:3])
+            starts = one.first[: len(one.sets) + 1].copy()
+            parts.append(Lattice(masks, parent, added, starts, one.later.copy()))
         ranges[k] = known[key]
     for field, column in zip(
         ("sets_from", "sets_to", "moves_from", "moves_to"), ranges.T, strict=True

@@ -6,25 +6,16 @@ are numbered in one sequence. Instances that other chains keep running are never
 appear only as room.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar, cast
+from typing import Any, NamedTuple
 
-import numba
 import numpy as np
 from numpy.typing import NDArray
 
 from orchestrator.placement.search.arrays import Floats, Graph, Ints, Lattice
 
-F = TypeVar("F", bound=Callable[..., Any])
 Records = NDArray[Any]
 Flags = NDArray[np.bool_]
 Indices = NDArray[np.int32]
-
-
-def in_place(function: F) -> F:
-    """Compile a function that makes no array, and so need not count references to any."""
-    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
-    return cast(F, numba.jit(error_model="numpy", **options)(function))
 
 
 def _record(floats: str, ints: str) -> np.dtype[Any]:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from orchestrator.model.ledger import TOLERANCE
-from orchestrator.placement.best.records import Atlas, Records, Routes, State, in_place
+from orchestrator.placement.best.records import Atlas, Records, Routes, State
 from orchestrator.placement.best.state import (
     below,
     change,
@@ -17,6 +17,7 @@ from orchestrator.placement.best.state import (
     to_open,
     uniform,
 )
+from orchestrator.placement.compiled import in_place
 from orchestrator.placement.search.arrays import Ints
 
 TALLY = np.dtype([(name, "i8") for name in ("lifted", "touched", "opened", "keeping")])

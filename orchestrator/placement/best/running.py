@@ -163,4 +163,4 @@ class _Patience:
         gap = board.best.cost - board.bound
         if board.best.rejected < self.rejected or 0 < gap < 0.99 * self.gap:
             self.rejected, self.gap, self.work_then = board.best.rejected, gap, self.work
-        return self.work > 3 * self.work_then + self.least
+        return bool(self.work > 3 * self.work_then + self.least)

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from orchestrator.model.ledger import TOLERANCE
-from orchestrator.placement.best.records import Records, Routes, State, in_place
-from orchestrator.placement.compiled import kernel
+from orchestrator.placement.best.records import Records, Routes, State
+from orchestrator.placement.compiled import in_place, kernel
 from orchestrator.placement.search.arrays import IMPOSSIBLE, Ints
 
 

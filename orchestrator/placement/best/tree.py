@@ -109,7 +109,7 @@ class Tree:
         problem, cells, nodes = self.problem, mix.columns.cells, self.relaxation.matrix.nodes
         shares = np.broadcast_to(mix.shares[:, None], cells.shape)[cells >= 0]
         used = np.bincount(cells[cells >= 0], shares, problem.cell_sites.size)
-        off = _off_whole(used)
+        off = _off_whole(used.astype(np.float64))
         if not problem.cell_sites.size or off.max() <= whole:
             return []
         dual = np.zeros(self.relaxation.matrix.size)

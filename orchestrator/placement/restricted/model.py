@@ -12,6 +12,8 @@ from itertools import count
 
 import pulp
 from pulp import LpAffineExpression as Sum
+from pulp import LpConstraint as Row
+from pulp import LpVariable as Variable
 
 from orchestrator.model.ledger import TOLERANCE, Ledger
 from orchestrator.model.plan import Placement
@@ -28,8 +30,6 @@ from orchestrator.placement.restricted.routes import (
 from orchestrator.placement.restricted.slots import Slots
 from orchestrator.placement.solver import Solver
 
-Variable = pulp.LpVariable
-Row = pulp.LpConstraint
 PRECISION = 1e-7
 """Two values of an objective count as equal within this share of its largest coefficient."""
 
@@ -231,7 +231,7 @@ class RestrictedModel:
 
     def _cores_and_supply(self) -> Iterator[Row]:
         """(4), and the same for what a function's driver can supply."""
-        limited = defaultdict(list)
+        limited = defaultdict[tuple[str, str | None, int], list[tuple[Variable, int]]](list)
         for slot, x in self._opened.items():
             cores, supply = space(self._ledger, slot.node, slot.function.name)
             limited[slot.node, None, cores].append((x, slot.function.cores))

@@ -157,4 +157,5 @@ class ScarcityAllocator:
 
 
 def _at(curve: _Curve, x: float) -> float:
-    return float(np.interp(x, *zip(*curve, strict=True)))
+    xs, ys = zip(*curve, strict=True)
+    return float(np.interp(x, xs, ys))

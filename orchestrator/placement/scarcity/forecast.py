@@ -46,7 +46,7 @@ def forecast(
     columns = np.array([index[name] for chain in sample for name in chain.functions], np.int64)
     steps = np.bincount(rows * len(index) + columns, minlength=len(sample) * len(index))
     per_step = np.outer(loads, [f.cores / f.rate for f in network.functions.values()])
-    work = steps.reshape(per_step.shape) * per_step
+    work: Floats = per_step * steps.reshape(per_step.shape).astype(np.float64)
     if not work.any() or not free.any():
         return Forecast.blank(network)
     expected = work.sum(axis=1) / work.sum() * min(FILL * free.sum(), reach)

@@ -168,9 +168,8 @@ def _lift_supply(request: Request) -> Request:
     plenty = stock._replace(
         supply=np.full_like(stock.supply, UNLIMITED), room=np.maximum(stock.room, 0)
     )
-    return request._replace(
-        stock=plenty, prices=request.prices._replace(opening=shortage, use=(stock.room < 0) * 1.0)
-    )
+    prices = request.prices._replace(opening=shortage, use=(stock.room < 0).astype(np.float64))
+    return request._replace(stock=plenty, prices=prices)
 
 
 def _too_few_instances(request: Request, found: Placement) -> str | None:

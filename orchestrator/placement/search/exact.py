@@ -145,8 +145,8 @@ def _judge(
     if route.price * (1 + ROUNDING) < price < np.inf:
         # Copies of a function were priced as if they shared an instance. Next they would try
         # the same on every other node of the route.
-        for node in path:
-            words = _watch(watch.nodes, node, words)
+        for hop in range(len(path)):
+            words = _watch(watch.nodes, path[hop], words)
     return price, latency > demand.latency, words
 
 

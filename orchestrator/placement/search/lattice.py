@@ -1,6 +1,7 @@
 """The down-sets of a chain's partial order, and the moves between them."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from orchestrator.placement.compiled import inner, kernel
 from orchestrator.placement.search.arrays import APART, BEFORE, Ints, Lattice
@@ -50,7 +51,7 @@ def _list_sets(steps: Ints, sets: Ints, parent: Ints, added: Ints) -> int:
 
 
 @inner
-def _list_moves(steps: Ints, sets: Ints, first: Ints, later: Ints) -> int:
+def _list_moves(steps: Ints, sets: Ints, first: Ints, later: NDArray[np.int32]) -> int:
     """Fill in the moves and return their number, or -1 if they do not fit."""
     moves = 0
     for here in range(len(sets)):

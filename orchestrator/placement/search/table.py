@@ -117,10 +117,10 @@ def spread(
 ) -> None:
     """Carry prices backwards over the arcs until none improves (Bellman-Ford with a queue)."""
     size, front, waiting = len(queue), 0, 0
-    for node in range(size):
-        queued[node] = arriving[node] < np.inf
-        queue[waiting] = node
-        waiting += queued[node]
+    for start in range(size):
+        queued[start] = arriving[start] < np.inf
+        queue[waiting] = start
+        waiting += queued[start]
     while waiting:
         node = np.uint32(queue[front])
         front = front + 1 if front + 1 < size else 0
