@@ -1,8 +1,14 @@
 import os
+import signal
 
 import pytest
 
 from mininet_scenarios import system
+
+
+def pytest_configure():
+    """A shell's background job ignores SIGINT, and so would every command that a test starts."""
+    signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 def pytest_runtest_setup(item):

@@ -73,7 +73,6 @@ def test_events_are_followed_until_ctrl_c(controller):
     with subprocess.Popen(
         [*command, "--follow", "--json"],
         stdout=subprocess.PIPE,
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     ) as follower:
         try:
             seen = [json.loads(follower.stdout.readline())]
