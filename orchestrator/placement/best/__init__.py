@@ -1,12 +1,16 @@
 """The batch planner: a plan for many chains, with a proof of how good it is.
 
 `problem` turns a ledger into records, and `plans` turns the result back. In between, `running`
-keeps two threads busy. One is `improving` the plan by annealing. The other is `proving` bounds,
-by column generation in `relaxation` and by branching in `tree`, and rounds its mixes to plans.
+keeps two threads busy. One is `improving` the plan by annealing, and searches `layouts`. The other
+is `proving` bounds, by column generation in `relaxation`, by branching in `tree` and by `menus`,
+and rounds its mixes to plans.
 """
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import islice
+
+import numpy as np
 
 from orchestrator.model.chain import Chain
 from orchestrator.model.ledger import Ledger
@@ -15,6 +19,8 @@ from orchestrator.model.plan import Plan
 from orchestrator.placement import greedy
 from orchestrator.placement.best.advice import advise
 from orchestrator.placement.best.annealer import Annealer
+from orchestrator.placement.best.layouts import search_layouts
+from orchestrator.placement.best.menus.bound import raise_bound
 from orchestrator.placement.best.plans import explain_the_rest, to_ledger
 from orchestrator.placement.best.pricing import Limits
 from orchestrator.placement.best.problem import Problem
@@ -57,11 +63,16 @@ def plan_best(
 def warm_up() -> None:
     """Load the compiled parts, or compile them, so that no time limit pays for that."""
     greedy.warm_up()
-    nodes, link = [Node("a", 1), Node("b", 1)], Link("ab", ("a", "b"), 1.0, 1.0, 1.0)
-    ledger = Ledger(Network(nodes, [link], [Function("f", 1.0, 1.0)]))
-    problem = Problem(ledger, [Chain("warm-up", "a", "b", 1.0, ("f",))], Budget())
-    run = Run(problem, Budget(), 0.0)
-    run.solve(0, 0.0, 0)
-    Annealer(problem, run.board.best, [0], run.stop).run(1, 1.0, 0.0)
+    nodes, link = [Node("a", 2), Node("b", 2)], Link("ab", ("a", "b"), 1.0, 1.0, 1.0)
+    ledger = Ledger(Network(nodes, [link], [Function(name, 1.0, 1.0) for name in "fgh"]))
+    for order in None, ():  # One for each of the layout searches.
+        problem = Problem(ledger, [Chain("c", "a", "b", 1.0, tuple("fgh"), order)], Budget())
+        run = Run(problem, Budget(), 0.0)
+        run.solve(0, 0.0, 0)
+        annealer = Annealer(problem, run.board.best, [0], run.stop)
+        list(islice(search_layouts(annealer, run.board), 2))
+    annealer.run(1, 1.0, 0.0)
     relaxation = Relaxation(problem, 0.0, run.stop)
     next(relaxation.solve(relaxation.start(run.board.best), Limits.none(problem), 1, bool))
+    free = relaxation.matrix.duals(np.zeros(relaxation.matrix.size))
+    list(islice(raise_bound(problem, free, run.stop, lambda bound, cooled: None), 3))

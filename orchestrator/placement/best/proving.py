@@ -1,7 +1,7 @@
 """The search for bounds: the root relaxation, then dives and trees in turn with more annealing."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -10,6 +10,9 @@ from orchestrator.placement.best.annealer import Annealer, chunk_of
 from orchestrator.placement.best.board import OPTIMAL, Board
 from orchestrator.placement.best.diving import dive, sketch
 from orchestrator.placement.best.improving import anneal_in_cycles, cool
+from orchestrator.placement.best.layouts import search_layouts
+from orchestrator.placement.best.menus.bound import raise_bound
+from orchestrator.placement.best.menus.catalogue import applies
 from orchestrator.placement.best.pricing import Limits
 from orchestrator.placement.best.relaxation import Mix, Relaxation, Relaxed, Task
 from orchestrator.placement.best.sharing import Share, in_turns
@@ -18,12 +21,12 @@ from orchestrator.placement.best.tree import Tree
 
 class Prover:
     def __init__(
-        self, annealer: Annealer, polisher: Annealer, board: Board, remaining: Callable[[], float]
+        self, annealers: Sequence[Annealer], board: Board, remaining: Callable[[], float]
     ) -> None:
-        self.annealer, self.polisher, self.board = annealer, polisher, board
-        self.problem, self.remaining = annealer.problem, remaining
+        self.annealer, self.polisher, self.designer = annealers
+        self.problem, self.board, self.remaining = self.annealer.problem, board, remaining
         self.everything = Limits.none(self.problem)
-        self.root: tuple[Relaxation, Relaxed] | None = None
+        self.menus_weight = 2.0
         self.tree: Tree | None = None
         self.admission_tree: Tree | None = None
         units = (max(1, round(loss * UNITS)) for loss in set(self.problem.loss.tolist()) if loss)
@@ -35,7 +38,9 @@ class Prover:
         yield from in_turns(
             Share(self._bound_cost(), self._cost_weight),
             Share(self._bound_rejection(), self._rejection_weight),
+            Share(self._bound_by_menus(), self._menus_weight),
             Share(annealing, self._annealing_weight),
+            Share(search_layouts(self.designer, self.board), self._annealing_weight),
         )
 
     def _lost(self) -> float:
@@ -52,6 +57,9 @@ class Prover:
         if self._lost() <= self.board.least_lost:
             return 0.0
         return _promise(self.admission_tree, self._lost()) if self.admission_tree else 1.0
+
+    def _menus_weight(self) -> float:
+        return 0.0 if self.tree is None or self._lost() else self.menus_weight
 
     def _annealing_weight(self) -> float:
         return 0.0 if self.tree is None else 0.25
@@ -88,6 +96,21 @@ class Prover:
                 work = next(growth, None)
                 board.prove(min(self.tree.bound, board.best.cost))
                 yield chunk_of(self.problem) if work is None else work
+
+    def _bound_by_menus(self) -> Task[None]:
+        board, earlier = self.board, -math.inf
+        if board.duals is None or not applies(self.problem):
+            return
+
+        def prove(bound: float, cooled: bool) -> None:
+            nonlocal earlier
+            board.prove(min(bound, board.best.cost))
+            if cooled:
+                rival = self.tree.bound if self.tree else 0.0
+                lead, gap = min(bound - earlier, bound - rival), board.best.cost - board.bound
+                earlier, self.menus_weight = bound, 4.0 if lead > 0.02 * gap else 0.1
+
+        yield from raise_bound(self.problem, board.duals, self.annealer.stop, prove)
 
     # The rejected bandwidth
 

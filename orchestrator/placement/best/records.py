@@ -18,22 +18,22 @@ Flags = NDArray[np.bool_]
 Indices = NDArray[np.int32]
 
 
-def _record(floats: str, ints: str) -> np.dtype[Any]:
+def record(floats: str, ints: str) -> np.dtype[Any]:
     fields = [(name, "f8") for name in floats.split()] + [(name, "i8") for name in ints.split()]
     return np.dtype(fields, align=True)
 
 
-CHAIN = _record(
+CHAIN = record(
     "bandwidth load latency floor routing",
     "source destination symmetric first last sets_from sets_to moves_from moves_to kept lifted",
 )
 """`floor` is the least that its route can cost, and `routing` what it does cost. Its steps are
 `first` up to `last`. A `kept` chain may not be rejected."""
 
-STEP = _record("weight", "chain function whole")
+STEP = record("weight", "chain function whole")
 """`weight` is the Mbit/s that it counts as. A dedicated step takes `whole` instances."""
 
-SITE = _record(
+SITE = record(
     "rate cost room load largest toll hint",
     "cores barred first running top users shared own planned limit touched",
 )
@@ -41,11 +41,11 @@ SITE = _record(
 most room on one open seat. `shared` and `own` count new instances, of which there may be `limit`.
 `planned` instances hold their cores even while idle, and cost a search nothing."""
 
-SEAT = _record("room load", "users")
-ARC = _record("cost room load toll hint", "")
+SEAT = record("room load", "users")
+ARC = record("cost room load toll hint", "")
 """A `toll` counts in the search and in the annealer's objective, a `hint` only in the search."""
 
-TOTALS = _record("cost toll rejected hop", "paper functions random")
+TOTALS = record("cost toll rejected hop", "paper functions random")
 """`hop` is the cost of 1 Mbit/s on a typical link, and `random` the generator's state."""
 
 
