@@ -17,6 +17,8 @@ from orchestrator.model.network import Link
 FLAP_MEMORY_SECONDS = 60.0
 FREE_FLAPS = 2
 LONGEST_HOLD_SECONDS = 30.0
+GATHER_SECONDS = 1.0
+"""How long a parallel link's cable waits for the others, so that all are named in port order."""
 
 End = tuple[str, int]
 
@@ -55,6 +57,7 @@ class Links:
         self.states = {id: LinkState(link) for id, link in context.network.links.items()}
         self.at: dict[End, LinkState] = {}
         self._unplanned: dict[End, _Cable] = {}
+        self._gathering: dict[tuple[End, ...], float] = {}
         for state in self.states.values():
             context.bar(state.resource, "down")
 
@@ -75,8 +78,27 @@ class Links:
                 if port is None or not port.up or number in channel.hosts:
                     self.fail(state, f"port {number} of {channel.node} is down")
 
-    def hear_hello(self, one: End, other: End) -> LinkState | None:
-        """Take note that two ports are joined, and return the link that they make."""
+    def hear_hello(self, one: End, other: End) -> list[LinkState]:
+        """Take note that two ports are joined, and return the links that this confirms."""
+        return [state for ends in self._gather(one, other) if (state := self._join(*ends))]
+
+    def _gather(self, one: End, other: End) -> list[tuple[End, ...]]:
+        """Hold back a cable that could be any of several links. Return those that may be named."""
+        state, now = self._identify(dict((one, other))), self._context.tasks.now()
+        if state is None or state.ports or state.link.ports:
+            return [(one, other)]
+        ends = state.link.ends
+        parallel = (self.states[link.id] for link in self._context.network.between(*ends))
+        spare = sum(not (each.ports or each.link.ports) for each in parallel)
+        self._gathering.setdefault(tuple(sorted((one, other))), now)
+        cables = [cable for cable in self._gathering if {node for node, _ in cable} == set(ends)]
+        if len(cables) < spare and now - self._gathering[cables[0]] < GATHER_SECONDS:
+            return []
+        for cable in cables:
+            del self._gathering[cable]
+        return sorted(cables, key=lambda cable: dict(cable)[ends[0]])
+
+    def _join(self, one: End, other: End) -> LinkState | None:
         ports = dict((one, other))
         state = self._identify(ports)
         if state is None:

@@ -46,9 +46,9 @@ class Prober:
         sender = self._fabric.by_datapath[probe.datapath_id]
         if probe.kind == "hello":
             if self._may_be_link(channel, port) and self._may_be_link(sender, probe.port):
-                state = self._links.hear_hello((sender.node, probe.port), (channel.node, port))
-                if state and self._context.is_barred(state.resource, "down"):
-                    self._send("echo", channel, port)
+                for link in self._links.hear_hello((sender.node, probe.port), (channel.node, port)):
+                    if link.ports and self._context.is_barred(link.resource, "down"):
+                        self._send("echo", channel, link.ports[channel.node])
         elif sender is not channel:
             return
         elif probe.kind == "echo":

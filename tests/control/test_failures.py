@@ -104,14 +104,14 @@ def test_a_failed_instance_is_replaced(silently):
 
 def test_an_instance_that_never_passed_a_probe_is_not_judged_by_probes():
     world = running()
-    start = world._start_instance
+    start = world.start_instance
 
     def start_opaque(instance):
         ports = start(instance)
         world.boxes[instance.id].passes = False
         return ports
 
-    world._start_instance = start_opaque
+    world.start_instance = start_opaque
     view = world.add(WEB)
     world.run_for(10)
     assert world.view("web") == view

@@ -179,6 +179,26 @@ def test_parallel_links_are_told_apart():
     assert world.ping("a", "c").delivered
 
 
+@pytest.mark.parametrize("seed", range(8))
+def test_parallel_links_take_the_cables_in_the_order_of_their_ports(seed):
+    extra = [Link(f"ab{i}", ("b", "a"), 100, 1, 1 / i) for i in (2, 3)]
+    world = World(square(extra_links=extra), seed=seed)
+    for switch in world.switches.values():
+        switch.ports = dict(world.rng.sample(list(switch.ports.items()), len(switch.ports)))
+    world.start().ready()
+    for id in "ab3", "ab2", "ab":
+        assert world.add(WEB).placement.links == (id, "bc")
+        world.set_link(id, False)
+        world.run_for(0.1)
+
+
+def test_a_parallel_link_is_used_although_its_twin_never_comes_up():
+    world = World(square(extra_links=[Link("ab2", ("b", "a"), 100, 1, 1.5)]))
+    world.set_link("ab2", False)
+    world.start().ready().run_for(3)
+    assert world.add(WEB).placement.links == ("ab", "bc")
+
+
 def test_the_switches_carry_arp_and_discovery_between_a_chains_ends_only():
     world = running()
     world.add(replace(WEB, symmetric=False))
