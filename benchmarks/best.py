@@ -4,7 +4,7 @@ python -m benchmarks.best gaps SCENARIO=SECONDS... [--rules R]... [--seeds 1]
 python -m benchmarks.best drawn [--time-limit 10] [--seeds 1]
 python -m benchmarks.best race SCENARIO...
 python -m benchmarks.best small [--cases 200]
-python -m benchmarks.best few-cores [--cases 12] [--most-chains 200] [--exact-limit 120]
+python -m benchmarks.best few-cores [--case SEED]... [--most-chains 200] [--long-limit 60]
 python -m benchmarks.best large [--time-limit 60]
 """
 
@@ -19,9 +19,9 @@ from orchestrator.formats.generator import generate
 from orchestrator.formats.scenario import read_scenario
 from orchestrator.planning import solve
 from tests.support.brute_force import optimal_plan
-from tests.support.few_cores import exact_cost, few_cores
+from tests.support.few_cores import few_cores
 from tests.support.paper_cases import score
-from tests.support.small_cases import small_case
+from tests.support.small_cases import small_batch
 
 RULES = ["paper", "practical"]
 GAP_COLUMNS = "Scenario", "Rules", "Seconds", "Rejected", "Cost", "Bound", "Proven gap"
@@ -86,7 +86,7 @@ def small(options):
     for rules in options.rules or RULES:
         counts = [0, 0, 0, 0]
         for seed in range(options.cases):
-            network, chains = small_case(seed)
+            network, chains = small_batch(seed, rules)
             lost, cost = score(optimal_plan(network, chains, rules))
             plan = solve(network, chains, method="best", rules=rules, time_limit=2)
             optimal = all(map(math.isclose, score(plan), (lost, cost)))
@@ -96,16 +96,16 @@ def small(options):
 
 
 def few_cores_cases(options):
-    """One core or none on a node and one list of functions, against an exact model on HiGHS."""
-    heading("Seed", "Nodes", "Chains", "Functions", "Seconds", "Cost", "Proven gap", "Exact")
-    for seed in range(options.cases):
+    """One core or none on a node and one list of functions: a short run against a long one."""
+    heading("Seed", "Nodes", "Chains", "Functions", "After 8 s", "Long run", "Its proven gap")
+    for seed in options.case or range(12):
         network, chains = few_cores(seed, chains=(20, options.most_chains))
-        plan = solve(network, chains, method="best", time_limit=FEW_CORES_LIMIT)
-        exact = exact_cost(network, chains, options.exact_limit) if options.exact_limit else None
-        size = len(network.nodes), len(chains), len(network.functions)
-        cost = f"{plan.cost.total:,.1f}" if not plan.rejected else "rejects"
-        known = f"{exact:,.1f}" if exact else "unproven"
-        row(seed, *size, f"{plan.seconds:.1f}", cost, gap_of(plan), known)
+        plan = longer = solve(network, chains, method="best", time_limit=FEW_CORES_LIMIT)
+        if plan.status != "optimal" and options.long_limit:
+            longer = solve(network, chains, method="best", time_limit=options.long_limit, seed=1)
+        costs = ("rejects" if p.rejected else f"{p.cost.total:,.1f}" for p in (plan, longer))
+        proof = "optimal" if longer.status == "optimal" else gap_of(longer)
+        row(seed, len(network.nodes), len(chains), len(network.functions), *costs, proof)
 
 
 def large(options):
@@ -134,9 +134,9 @@ def main():
     parsers[drawn].add_argument("--time-limit", type=float, default=10)
     parsers[large].add_argument("--time-limit", type=float, default=60)
     parsers[small].add_argument("--cases", type=int, default=200)
-    parsers[few_cores_cases].add_argument("--cases", type=int, default=12)
+    parsers[few_cores_cases].add_argument("--case", type=int, action="append", metavar="SEED")
     parsers[few_cores_cases].add_argument("--most-chains", type=int, default=200)
-    parsers[few_cores_cases].add_argument("--exact-limit", type=float, default=120)
+    parsers[few_cores_cases].add_argument("--long-limit", type=float, default=60)
     options = parser.parse_args()
     options.run(options)
 

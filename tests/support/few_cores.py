@@ -1,15 +1,15 @@
-"""Cases shaped like the published placement benchmarks, and their optimum by a model of its own.
+"""Cases shaped like the published placement benchmarks.
 
 Nodes have one core or none, all chains share one ordered list of functions, and an instance costs
 as much as some hops of one chain.
 """
 
 import random
-from collections import defaultdict
+from dataclasses import replace
 from itertools import product
 
 import networkx as nx
-import pulp
+import numpy as np
 
 from orchestrator.model.chain import Chain
 from orchestrator.model.network import Function, Link, Network, Node
@@ -44,42 +44,25 @@ def few_cores(seed, *, nodes=(30, 60), chains=(20, 200), steps=(3, 6)):
     return network, [Chain(f"c{i}", *next(ends), each, names) for i, each in enumerate(demands)]
 
 
-def exact_cost(network, chains, seconds):
-    """Return the least cost of carrying every chain, or None if HiGHS cannot prove it in time.
+def tiny(seed):
+    """Return a case with seven cores, whose rates never bind, and its least cost over all layouts."""
+    network, chains = few_cores(seed, nodes=(12, 16), chains=(8, 12), steps=(3, 3))
+    nodes = [
+        replace(node, cores=int(i % 2 == 0 and i < 14))
+        for i, node in enumerate(network.nodes.values())
+    ]
+    functions = [replace(function, rate=1e6) for function in network.functions.values()]
+    network = Network(nodes, network.links.values(), functions)
 
-    Each chain is a path through one copy of the network for each of its stages. Links are taken
-    to have room.
-    """
-    model, names = pulp.LpProblem("stages"), chains[0].functions
-    hosts = [node.name for node in network.nodes.values() if node.cores]
-    arcs = [(*ends, link.cost) for link in network.links.values() for ends in _both(link.ends)]
-    runs = pulp.LpVariable.dicts("runs", list(product(hosts, names)), cat="Binary")
-    costs = [(runs[site], network.functions[site[1]].cost) for site in runs]
-    loads = defaultdict(list)
-    for k, chain in enumerate(chains):
-        leaving = defaultdict(list)
-        for stage, (i, (tail, head, cost)) in product(range(len(names) + 1), enumerate(arcs)):
-            crosses = pulp.LpVariable(f"crosses_{k}_{stage}_{i}", 0)
-            costs.append((crosses, cost * chain.bandwidth))
-            leaving[tail, stage].append((crosses, 1))
-            leaving[head, stage].append((crosses, -1))
-        for node, (stage, name) in product(hosts, enumerate(names)):
-            uses = pulp.LpVariable(f"uses_{k}_{node}_{name}", cat="Binary")
-            model += uses <= runs[node, name]
-            loads[node, name].append((uses, chain.bandwidth))
-            leaving[node, stage].append((uses, 1))
-            leaving[node, stage + 1].append((uses, -1))
-        supply = {(chain.source, 0): 1, (chain.destination, len(names)): -1}
-        for state, terms in leaving.items():
-            model += pulp.LpAffineExpression(terms) == supply.get(state, 0)
-    for site, terms in loads.items():
-        model += pulp.LpAffineExpression(terms) <= network.functions[site[1]].rate * runs[site]
-    for node in hosts:
-        model += pulp.lpSum(runs[node, name] for name in names) <= 1
-    model += pulp.LpAffineExpression(costs)
-    model.solve(pulp.HiGHS(msg=False, timeLimit=seconds, gapRel=0, threads=1))
-    return model.objective.value() if model.sol_status == pulp.LpSolutionOptimal else None
-
-
-def _both(ends):
-    return ends, ends[::-1]
+    graph = nx.Graph(link.ends for link in network.links.values())
+    hops, index = nx.floyd_warshall_numpy(graph, list(network.nodes)), network.node_index
+    hosts = [index[node.name] for node in nodes if node.cores]
+    layouts = np.array(list(product(range(len(functions) + 1), repeat=len(hosts))))
+    costs = np.array([*(function.cost for function in functions), 0])[layouts].sum(axis=1)
+    barred = [np.where(layouts == stage, 0, np.inf) for stage in range(len(functions))]
+    for chain in chains:
+        way = hops[index[chain.source], hosts] + barred[0]
+        for stage in barred[1:]:
+            way = (way[:, :, None] + hops[np.ix_(hosts, hosts)]).min(axis=1) + stage
+        costs += chain.bandwidth * (way + hops[hosts, index[chain.destination]]).min(axis=1)
+    return (network, chains), costs.min()

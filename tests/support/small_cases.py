@@ -20,6 +20,13 @@ def small_case(seed, *, chains=3, nodes=(2, 5), steps=3, plain=False):
     return network, [_chain(rng, f"c{i}", network, steps, plain) for i in range(chains)]
 
 
+def small_batch(seed, rules):
+    """Return a case whose whole optimal plan brute force finds in a moment under these rules."""
+    if rules == "paper":
+        return small_case(seed, chains=5)
+    return small_case(seed, chains=3, nodes=(2, 4), steps=2)
+
+
 def _network(rng, size, tight, plain):
     names = [f"n{i}" for i in range(size)]
     pairs = [(rng.choice(names[:i]), names[i]) for i in range(1, size) if rng.random() < 0.96]

@@ -63,18 +63,21 @@ def _worth(
     network, load = problem.network, float(problem.empty.chains["bandwidth"].mean())
     sites, count = problem.empty.sites, len(problem.functions)
     nodes, arcs = list(network.nodes), duals.arc[::2] + duals.arc[1::2]
-    for node in _dearest(duals.core, unit):
-        yield f"one more core on {nodes[node]} would {effect.format(_rough(duals.core[node]))}"
-    for link in _dearest(arcs * load, unit):
-        gain = effect.format(_rough(arcs[link]))
-        yield f"each further Mbit/s on link {list(network.links)[link]} would {gain}"
-
     earned = duals.site * problem.capacity - sites["cores"] * np.repeat(duals.core, count)
     earned -= sites["cost"] * ("save" in effect)
     if duals.step.size:
         earned += np.bincount(problem.cell_sites.ravel(), duals.step.ravel(), len(sites))
     used = [network.function_index[name] for name in problem.functions]
     capped = (ledger.supply_left[:, used].ravel() <= 0) & (sites["limit"] > 0)
+
+    # Where one function fills a node, the price of its cores may rest on that function's limit.
+    beyond = earned * ~capped * (sites["cores"] > 0) / np.maximum(sites["cores"], 1)
+    cores = duals.core + beyond.reshape(len(nodes), count).max(axis=1, initial=0)
+    for node in _dearest(cores * _full(problem, ledger)[0], unit):
+        yield f"one more core on {nodes[node]} would {effect.format(_rough(cores[node]))}"
+    for link in _dearest(arcs * load, unit):
+        gain = effect.format(_rough(arcs[link]))
+        yield f"each further Mbit/s on link {list(network.links)[link]} would {gain}"
     for site in _dearest(earned * capped, unit):
         name, host = problem.functions[site % count], nodes[site // count]
         yield f"allowing one more {name} on {host} would {effect.format(_rough(earned[site]))}"

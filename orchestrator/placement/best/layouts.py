@@ -10,25 +10,28 @@ from functools import partial
 import numpy as np
 
 from orchestrator.placement.best.annealer import Annealer
-from orchestrator.placement.best.board import Board
+from orchestrator.placement.best.board import OPTIMAL, Board
 from orchestrator.placement.best.diving import Sketch
 from orchestrator.placement.best.improving import cool
+from orchestrator.placement.best.lists import Lists, lists_of
 from orchestrator.placement.best.menus.catalogue import Catalogue, applies, catalogue_of
 from orchestrator.placement.best.menus.redrawing import Kitchen, redraw
 from orchestrator.placement.best.pricing import Duals
 from orchestrator.placement.best.records import NO_STEP_TOLLS, Records
-from orchestrator.placement.best.relabelling import Layout, Lists, lists_of, relabel
+from orchestrator.placement.best.relabelling import Layout, relabel
 from orchestrator.placement.best.relaxation import Task
 
-GROWTH = 1.25
-ADDITIONS, VIEWS = 16_000, 6
+GROWTH = 1.15
+HOT, COLD = 0.2, 0.04
+"""As shares of the cost for each instance. Layouts of lists set between these heats."""
+ADDITIONS, VIEWS = 20_000, 6
 """What takes about as long as one search, in `relabel` and in `redraw`."""
 
 
 def search_layouts(annealer: Annealer, board: Board) -> Task[None]:
     """Run ever longer coolings, and make a plan of each. End at once if neither search applies."""
     problem = annealer.problem
-    cooling: Callable[[float], Task[Layout]]
+    cooling: Callable[[float], Task[Layout | None]]
     if (lists := lists_of(problem)) is not None:
         cooling = partial(_relabel, lists, annealer, board)
     elif applies(problem):
@@ -38,8 +41,8 @@ def search_layouts(annealer: Annealer, board: Board) -> Task[None]:
         return
     effort = 1.0
     while True:
-        layout = yield from cooling(effort)
-        yield from _realise(layout, annealer, board)
+        if layout := (yield from cooling(effort)):
+            yield from _realise(layout, annealer, board)
         effort *= GROWTH
 
 
@@ -74,21 +77,23 @@ def _generator(annealer: Annealer) -> Records:
     return totals
 
 
-def _relabel(lists: Lists, annealer: Annealer, board: Board, effort: float) -> Task[Layout]:
-    """Cool the best plan's layout, from a heat that may or may not melt it."""
+def _relabel(lists: Lists, annealer: Annealer, board: Board, effort: float) -> Task[Layout | None]:
+    """Cool the best plan's layout from a heat that may melt it. Return one that may be better."""
     problem, totals = annealer.problem, _generator(annealer)
     sites = problem.state_of(board.best).sites.reshape(lists.sites.shape)
     layout = Layout(sites["shared"] + sites["own"], np.zeros(sites.shape))
     scale = board.best.cost / max(1, layout.counts.sum())
     hottest = HOT * 2 ** annealer.random.uniform(-1, 1)
     trials = 2 * lists.near.shape[1] * len(problem.functions)
-    for heat in np.geomspace(hottest, COLD, round(40 * effort)):
-        _, additions = relabel(lists, layout, totals, trials, heat * scale, annealer.stop)
+    slowly = np.geomspace(hottest, COLD, round(30 * effort))
+    best, least = None, np.inf if problem.lost(board.best) else board.best.cost * (1 - OPTIMAL)
+    for heat in (*slowly, *np.geomspace(COLD, COLD / 10, round(8 * effort))):
+        met = Layout(*(np.empty_like(part) for part in layout))
+        value, additions = relabel(lists, layout, met, totals, trials, heat * scale, annealer.stop)
+        if value < least and heat <= slowly[len(slowly) // 2]:
+            best, least = met, value
         yield 2 + additions / ADDITIONS
-    return layout
-
-
-HOT, COLD = 0.1, 0.005
+    return best
 
 
 def _redraw(catalogue: Catalogue, annealer: Annealer, effort: float) -> Task[Layout]:

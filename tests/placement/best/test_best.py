@@ -1,0 +1,120 @@
+"""The batch planner as its callers see it."""
+
+import itertools
+from dataclasses import replace
+from functools import cache
+
+import pytest
+
+from orchestrator.formats.generator import generate
+from orchestrator.model.chain import Chain
+from orchestrator.model.network import Function, Network
+from orchestrator.placement.best import pricing
+from orchestrator.planning import solve
+from tests.support.brute_force import optimal_plan
+from tests.support.few_cores import tiny
+from tests.support.paper_cases import network_of, score
+from tests.support.small_cases import small_batch
+
+both_rules = pytest.mark.parametrize("rules", ["paper", "practical"])
+
+
+@cache
+def optimum(seed, rules):
+    return score(optimal_plan(*small_batch(seed, rules), rules))
+
+
+def best(scenario, **options):
+    return solve(*scenario, method="best", **options)
+
+
+@both_rules
+def test_small_cases_get_their_optimum_and_a_bound_below_it(rules):
+    optimal = rejecting = 0
+    for seed in range(101, 190):
+        plan, (lost, cost) = (
+            best(small_batch(seed, rules), rules=rules, iterations=20),
+            optimum(seed, rules),
+        )
+        assert plan.lower_bound <= cost + 1e-9 or score(plan)[0] > lost, seed
+        assert plan.status != "optimal" or score(plan) == pytest.approx((lost, cost)), seed
+        optimal += score(plan) == pytest.approx((lost, cost))
+        rejecting += lost > 0
+    assert optimal >= 87
+    assert rejecting >= 20
+
+
+@both_rules
+def test_the_bound_holds_when_searches_reach_their_work_limit(rules, monkeypatch):
+    monkeypatch.setattr(pricing, "WORK_LIMIT", 1)
+    for seed in range(101, 160):
+        plan = best(small_batch(seed, rules), rules=rules, iterations=5)
+        assert plan.lower_bound <= optimum(seed, rules)[1] + 1e-9, seed
+
+
+@pytest.mark.parametrize("looks", [0, 2, 5, 10, 20, 40])
+def test_a_run_that_is_cut_short_has_a_valid_plan_and_bound(looks):
+    scenario, count = generate(chains=40, cores=4, seed=2), itertools.count()
+    plan = best(scenario, time_limit=600, interrupted=lambda: next(count) >= looks)
+    finished = best(scenario, iterations=5)
+    assert plan.status == "interrupted"
+    assert not finished.rejected
+    assert plan.lower_bound <= finished.cost.total
+
+
+@both_rules
+@pytest.mark.parametrize("cores", [5, 20])
+def test_a_seed_and_an_iteration_limit_repeat_a_run(rules, cores):
+    scenario = generate(chains=30, cores=cores, theta=0.2, seed=3)
+    one, other = (best(scenario, rules=rules, iterations=25, seed=7) for _ in range(2))
+    assert replace(one, seconds=0) == replace(other, seconds=0)
+
+
+def test_a_run_stops_at_its_target_gap_and_reports_its_way_there():
+    seen = []
+    plan = best(generate(seed=4), target_gap=0.01, time_limit=600, on_progress=seen.append)
+    costs, bounds = zip(*((p.cost, p.bound) for p in seen if p.stage == "improving"), strict=True)
+    assert plan.status in ("done", "optimal")
+    assert plan.cost.total <= 1.01 * plan.lower_bound
+    assert costs[0] > 1.01 * bounds[0]
+    assert (list(costs), list(bounds)) == (sorted(costs, reverse=True), sorted(bounds))
+
+
+@pytest.mark.parametrize("unit", [1e-3, 1e3])
+def test_the_units_of_bandwidth_do_not_matter(unit):
+    def plan(unit):
+        network, chains = generate(chains=20, seed=5)
+        links = [
+            replace(k, bandwidth=k.bandwidth * unit, cost=k.cost / unit)
+            for k in network.links.values()
+        ]
+        functions = [replace(f, rate=f.rate * unit) for f in network.functions.values()]
+        network = Network(network.nodes.values(), links, functions, network.anti_affinity)
+        scaled = [replace(chain, bandwidth=chain.bandwidth * unit) for chain in chains]
+        return best((network, scaled), target_gap=1e-3, time_limit=600)
+
+    assert plan(unit).cost.total == pytest.approx(plan(1).cost.total, rel=1e-3)
+
+
+def test_less_rejected_bandwidth_comes_before_cost_and_the_notes_name_the_link():
+    chains = [Chain(f"c{i}", "a", "b", size) for i, size in enumerate((40, 55, 45))]
+    plan = best((network_of("ab"), chains), iterations=20)
+    assert score(plan) == (40, 100)
+    assert "bandwidth is scarce: 1 of 1 links are full (l0)" in plan.notes
+    assert "no plan rejects less bandwidth" in plan.notes
+
+
+def test_the_notes_say_where_one_more_core_saves_the_most():
+    network = network_of("ab", "bc", functions=[Function("f", 10, 1)], cores=1, bandwidth=1000)
+    chains = [Chain(f"c{i}", "a", "a", 10, ("f",)) for i in range(3)]
+    chains[2] = replace(chains[2], bandwidth=5)
+    plan = best((network, chains), iterations=20)
+    assert next(note for note in plan.notes if "one more core" in note).split()[4] == "a"
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_one_list_on_single_cores_gets_the_best_of_all_layouts(seed):
+    scenario, exact = tiny(seed)
+    plan = best(scenario, iterations=60)
+    assert score(plan) == pytest.approx((0, exact))
+    assert plan.lower_bound <= exact + 1e-6
