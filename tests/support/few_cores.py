@@ -45,7 +45,7 @@ def few_cores(seed, *, nodes=(30, 60), chains=(20, 200), steps=(3, 6)):
 
 
 def tiny(seed):
-    """Return a case with seven cores, whose rates never bind, and its least cost over all layouts."""
+    """Return a case with seven cores and no binding rate, and its least cost over all layouts."""
     network, chains = few_cores(seed, nodes=(12, 16), chains=(8, 12), steps=(3, 3))
     nodes = [
         replace(node, cores=int(i % 2 == 0 and i < 14))

@@ -51,8 +51,10 @@ def plan_best(
     """
     started = budget.clock()
     problem = Problem(ledger, chains, budget)
-    # Writing a plan down takes about twice as long as reading its chains did.
-    run = Run(problem, budget, reserve=2.5 * (budget.clock() - started) + 0.02)
+    # Writing a plan down takes about twice as long as reading its chains did, and the
+    # threads take a moment to stop.
+    reserve = 2.5 * (budget.clock() - started) + 0.02 + min(0.015 * budget.remaining(), 0.3)
+    run = Run(problem, budget, reserve)
     status = run.solve(seed, target_gap, iterations)
     result = to_ledger(problem, run.board.best.routes)
     plan = result.plan("best", explain_the_rest(problem, result, run.tried, budget))

@@ -88,7 +88,7 @@ def _relabel(lists: Lists, annealer: Annealer, board: Board, effort: float) -> T
     slowly = np.geomspace(hottest, COLD, round(30 * effort))
     best, least = None, np.inf if problem.lost(board.best) else board.best.cost * (1 - OPTIMAL)
     for heat in (*slowly, *np.geomspace(COLD, COLD / 10, round(8 * effort))):
-        met = Layout(*(np.empty_like(part) for part in layout))
+        met = Layout(layout.counts.copy(), layout.tolls.copy())
         value, additions = relabel(lists, layout, met, totals, trials, heat * scale, annealer.stop)
         if value < least and heat <= slowly[len(slowly) // 2]:
             best, least = met, value

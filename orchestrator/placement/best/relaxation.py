@@ -66,9 +66,10 @@ class Relaxation:
         chains, weights = len(problem.chains), problem.empty.steps["weight"]
         sites = np.clip(problem.capacity / (weights.mean() if len(weights) else 1), 1, chains)
         arcs = np.clip(matrix.arc_size / matrix.loss_size, 1, 10 * chains)
-        nodes = np.full(matrix.nodes, sites.mean() if len(sites) else 1.0)
+        # Counts move one at a time, so on a stiff node they could not trade cores, and would swing.
+        nodes = np.full(matrix.nodes, 0.02 * (sites.mean() if len(sites) else 1.0))
         self.shape = np.ones(matrix.size)
-        self.shape[: matrix.allowance] = np.concatenate((sites * 1, arcs * 1, nodes * 1))
+        self.shape[: matrix.allowance] = np.concatenate((sites, arcs, nodes))
 
     def start(self, solution: Solution) -> Mix:
         columns, sites = self.matrix.columns(solution.routes), self.problem.state_of(solution).sites

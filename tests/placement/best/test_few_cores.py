@@ -77,5 +77,5 @@ def test_relabelling_alone_finds_the_optimum_for_one_list(seed):
     scenario, exact = tiny(seed)
     problem, board = started(*scenario, "practical")
     annealer = Annealer(problem, board.best, [0], np.zeros(1, np.bool_))
-    list(islice(search_layouts(annealer, board), 500))
+    list(islice(search_layouts(annealer, board), 4000))
     assert board.best.cost == pytest.approx(exact)

@@ -155,7 +155,8 @@ def _lineage(stops: list[_Stop], i: int) -> Iterator[int]:
 
 
 def _as_records(found: list[_Stop]) -> tuple[Records, Records]:
-    stops, ties, tie_of, pasts = [], [], dict[int, int](), {-1: 0}
+    stops, ties = [], list[tuple[float, int, int]]()
+    tie_of, pasts = dict[int, int](), {-1: 0}
     for i, stop in enumerate(found):
         if stop.node not in tie_of:
             tie_of[stop.node] = len(ties)

@@ -117,8 +117,8 @@ def _price_sets(
         for smaller in range(half):
             tolls[half + smaller] = tolls[smaller] + toll
         for pair in range(size // 2):
-            view = np.uint32(2 * pair - (pair & half - 1))
-            cover[view] = _either(cover[view], cover[view + np.uint32(half)])
+            less = np.uint32(2 * pair - (pair & half - 1))
+            cover[less] = _either(cover[less], cover[less + np.uint32(half)])
         half *= 2
     for steps in range(size):
         tolls[steps] = tolls[steps] if cover[steps] * of_views < NEVER / 2 else NEVER
@@ -203,8 +203,8 @@ def _want(prices: Floats, heat: float, cover: Floats, wanted: Floats) -> None:
         wanted[steps] -= cover[steps] if wanted[steps] < NEVER else 0.0
     while half < size:
         for pair in range(size // 2):
-            view = np.uint32(2 * pair - (pair & half - 1))
-            wanted[view + np.uint32(half)] = _either(wanted[view + np.uint32(half)], wanted[view])
+            less = np.uint32(2 * pair - (pair & half - 1))
+            wanted[less + np.uint32(half)] = _either(wanted[less + np.uint32(half)], wanted[less])
         half *= 2
     for view in range(size):
         surprise = wanted[view] + prices[view] * (1 / heat)

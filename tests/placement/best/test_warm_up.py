@@ -1,0 +1,29 @@
+"""No time limit pays for compiling."""
+
+import subprocess
+import sys
+
+PROGRAM = """
+from numba.core.event import install_recorder
+from orchestrator.formats.generator import generate
+from orchestrator.placement import best, compiled
+from orchestrator.planning import solve
+from tests.support.few_cores import few_cores
+from tests.support.small_cases import small_case
+
+best.warm_up()
+compiled._Cache.load_overload = lambda *arguments: None
+cases = [small_case(seed) for seed in range(12)]
+cases += generate(chains=30, cores=5), few_cores(1, nodes=(12, 12), chains=(9, 9), steps=(3, 3))
+with install_recorder("numba:compile") as recorder:
+    for case in cases:
+        for rules in "paper", "practical":
+            solve(*case, method="best", rules=rules, iterations=25)
+print(sorted({event.data["dispatcher"].__name__ for _, event in recorder.buffer}))
+"""
+
+
+def test_nothing_is_compiled_or_loaded_after_the_warm_up(pytestconfig):
+    command = sys.executable, "-c", PROGRAM
+    done = subprocess.run(command, cwd=pytestconfig.rootpath, capture_output=True, text=True)
+    assert done.stdout == "[]\n", done.stderr
