@@ -20,28 +20,36 @@ from orchestrator.model.network import Network
 from orchestrator.model.plan import Placement, Rejection
 from orchestrator.placement.scarcity.detours import Detours
 from orchestrator.placement.scarcity.forecast import Forecast, forecast
-from orchestrator.placement.scarcity.tolls import Sizes, Weights, with_tolls
+from orchestrator.placement.scarcity.tolls import Sizes, Weights, fair_parts, with_tolls
 from orchestrator.placement.search import Prices, cheapest, list_prices
 from orchestrator.placement.search.arrays import Floats
 from orchestrator.placement.search.layout import layout_of
 
 _Curve = tuple[tuple[float, float], ...]
-NODE_WEIGHT: _Curve = (0, 0.01), (0.09, 0.15), (0.11, 1), (0.55, 1), (0.8, 0.3), (1, 0)
+NODE_WEIGHT: _Curve = (
+    (0, 0.003),
+    (0.02, 0.02),
+    (0.09, 0.25),
+    (0.11, 1.25),
+    (0.55, 1.1),
+    (0.8, 0.3),
+    (1, 0),
+)
 """By the share of all cores at work. It falls again as the future that it saves for shrinks."""
-SITE_WEIGHT: _Curve = (0, 0.02), (0.09, 0.17), (0.11, 0.5), (0.6, 1), (1, 1)
-OPENING_WEIGHT: _Curve = (0, 1), (0.09, 0.86), (0.11, 0.15), (1, 0.15)
+SITE_WEIGHT: _Curve = (0, 0.001), (0.09, 0.15), (0.11, 0.45), (0.6, 0.85), (1, 0.85)
+OPENING_WEIGHT: _Curve = (0, 1), (0.09, 0.94), (0.11, 0.15), (1, 0.15)
 """On a network that will fill up, a new instance is only one that opens sooner."""
 CORES_MATTER: _Curve = (0.2, 0), (0.6, 1)
 """By the share of the cores that would be at work once the links are full."""
-FULL_LINK: _Curve = (0.35, 1), (0.5, 10)
+FULL_LINK: _Curve = (0.35, 0.75), (0.5, 10)
 """The toll of a full link, in links, by the share of all bandwidth in use."""
 EXCESS = 2.0
 """The toll, in links, on the cores of an instance beyond its function's part of the network."""
 LINKS_USABLE = 0.8
 """The share of all bandwidth that is in use when the first cuts of a network fill up."""
-STALE = 0.01
+STALE = 0.008
 """The forecast is made again once this share of the cores or the bandwidth changes hands."""
-SAMPLE = 256
+SAMPLE = 320
 """The forecast reads this many of the newest running chains."""
 
 
@@ -96,7 +104,7 @@ class ScarcityAllocator:
                 self._weights,
                 self._forecast.tolls,
                 self._excess_tolls,
-                self._forecast.shares,
+                self._parts,
                 free,
                 ledger.bandwidth_left,
                 ledger.supply_left,
@@ -120,6 +128,9 @@ class ScarcityAllocator:
             detours = self._detours.of(sample, may_use_source=ledger.rules == "practical")
             usable = self._usable(ledger, free)
             self._forecast = forecast(self._network, sample, detours, usable, reach)
+
+        shares, rivals = self._forecast.shares, self._forecast.rivals
+        self._parts: Floats = fair_parts(self._sizes.centrality, shares, rivals)
 
         busy = work / self._all_cores if self._all_cores else 0.0
         at_most = (work + reach) / self._all_cores if self._all_cores else 0.0

@@ -4,15 +4,16 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from orchestrator.model.chain import Chain
 from orchestrator.model.network import Network
 from orchestrator.placement.scarcity.detours import FAR
 from orchestrator.placement.search.arrays import Floats
 
-FILL = 0.92
+FILL = 0.85
 """The share of the free cores that later chains are expected to take."""
-SPREAD = 1.4
+SPREAD = 1.0
 """In links: how far order and anti-affinity push a chain's work off its best node."""
 MAX_TOLL = 3.0
 """In links: the longest detour that a node's toll can make worth while."""
@@ -26,11 +27,15 @@ class Forecast(NamedTuple):
     """By function: its part of the work."""
     load_per_core: float
     """The Mbit/s of chains that make one core of work."""
+    rivals: Floats
+    """By function: the functions of its chain that may not share its node, on average."""
 
     @classmethod
     def blank(cls, network: Network) -> "Forecast":
         kinds = len(network.functions)
-        return cls(np.zeros(len(network.nodes)), np.ones(kinds) / max(kinds, 1), 0.0)
+        return cls(
+            np.zeros(len(network.nodes)), np.ones(kinds) / max(kinds, 1), 0.0, np.zeros(kinds)
+        )
 
 
 def forecast(
@@ -51,7 +56,20 @@ def forecast(
         return Forecast.blank(network)
     expected = work.sum(axis=1) / work.sum() * min(FILL * free.sum(), reach)
     tolls = _clearing_tolls(detours, expected, free)
-    return Forecast(tolls, _shares(work), loads.sum() / work.sum())
+    rivals = _rivals(network, sample, steps.reshape(per_step.shape) > 0)
+    return Forecast(tolls, _shares(work), loads.sum() / work.sum(), rivals)
+
+
+def _rivals(network: Network, sample: Sequence[Chain], has: NDArray[np.bool_]) -> Floats:
+    """`has` is by chain and function."""
+    index, met = network.function_index, np.zeros(has.shape[1])
+    rules = [(slice(None), pair) for pair in network.anti_affinity]
+    rules += [(slice(i, i + 1), pair) for i, c in enumerate(sample) for pair in c.anti_affinity]
+    for chains, (one, other) in rules:
+        both = np.count_nonzero(has[chains, index[one]] & has[chains, index[other]])
+        met[index[one]] += both
+        met[index[other]] += both
+    return met / np.maximum(has.sum(axis=0), 1)
 
 
 def _shares(work: Floats) -> Floats:

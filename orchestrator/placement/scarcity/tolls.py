@@ -14,12 +14,14 @@ from orchestrator.placement.search.arrays import Floats, Ints, Prices
 
 LINK_POWER = 4
 """A link's toll grows by this power of its load."""
-HUB_DISCOUNT, HUB_DETOUR = 0.45, 0.25
+HUB_DISCOUNT, HUB_DETOUR = 0.45, 0.2
 """The most that comes off a new instance at a hub: as a share of its cost, and in links."""
-BALANCE, ONE_STEP = 0.63, 0.085
+HUB_RIVALRY = 1.7
+"""How strongly anti-affinity tilts the parts of a hub."""
+BALANCE, ONE_STEP = 0.68, 0.1
 """In links, for each factor e that a site has less than its part; and in instances, the amount
 below which less makes no difference."""
-LAST_ROOM, LAST_ROOM_DECAY = 0.9, 4.0
+LAST_ROOM, LAST_ROOM_DECAY = 1.2, 4.3
 """In links, for a site's last room; and how fast that falls for each instance that is left."""
 
 
@@ -55,6 +57,17 @@ class Weights(NamedTuple):
     """The share of its cost that a new instance is charged."""
 
 
+def fair_parts(centrality: Floats, shares: Floats, rivals: Floats) -> Floats:
+    """Return by node and function its part of the cores.
+
+    A function with no rival can run with the rest at a chain's end. One with rivals needs another
+    node of the route, so it gets more of the hubs.
+    """
+    need = np.sqrt(rivals) - np.sqrt(rivals) @ shares
+    parts = shares * np.exp(HUB_RIVALRY * np.outer(centrality - 0.65 * centrality.mean(), need))
+    return parts / parts.sum(axis=1, keepdims=True)
+
+
 @kernel
 def with_tolls(
     listed: Prices,
@@ -62,7 +75,7 @@ def with_tolls(
     weights: Weights,
     node_tolls: Floats,
     excess_tolls: Floats,
-    shares: Floats,
+    parts: Floats,
     free: Floats,
     bandwidth_left: Floats,
     supply_left: Ints,
@@ -76,8 +89,9 @@ def with_tolls(
         filled = 1 - bandwidth_left[i] / sizes.bandwidth[i]
         arc[i] = listed.arc[i] + weights.full_link * filled**LINK_POWER
 
-    use, opening, held = np.zeros(room.shape), np.zeros(room.shape), np.empty(len(shares))
+    use, opening, held = np.zeros(room.shape), np.zeros(room.shape), np.empty(room.shape[1])
     for node in range(len(free)):
+        shares = parts[node]
         for f in range(len(held)):
             held[f] = (sizes.supply[node, f] - supply_left[node, f]) * sizes.instance_cores[f]
         level = _water_level(sizes.cores[node], held, shares)
