@@ -9,6 +9,7 @@ import socket
 import ssl
 import threading
 import time
+from collections.abc import Iterator
 from typing import Any
 
 from orchestrator.model.errors import BadInputError, FailedError
@@ -24,14 +25,20 @@ class Listener:
     def __init__(
         self, host: str, port: int, tls: ssl.SSLContext | None, switchboard: Switchboard
     ) -> None:
-        self._socket = _listen(host, port)
+        self._socket = _bind(host, port)
         self._tls = tls
         self._switchboard = switchboard
         self._channels: set[Channel] = set()
-        self._closed = False
+        self._closed, self._listening = False, threading.Event()
         _allow_files(2 * MAX_CHANNELS)
-        address, self.port = self._socket.getsockname()[:2]
-        log.info("OpenFlow listens on %s port %d%s", address, self.port, " (TLS)" if tls else "")
+
+    def listen(self) -> None:
+        """Let switches connect. Any sooner, their echoes would time out during a long start."""
+        (address, port), tls = self._socket.getsockname()[:2], self._tls
+        with _explained(self._socket, address, port):
+            self._socket.listen(MAX_CHANNELS)
+        self._listening.set()
+        log.info("OpenFlow listens on %s port %d%s", address, port, " (TLS)" if tls else "")
         if not tls and not ipaddress.ip_address(address).is_loopback:
             log.warning("OpenFlow has no TLS: whoever reaches this port can pose as a switch")
 
@@ -40,7 +47,8 @@ class Listener:
         with self._socket:
             while not self._closed:
                 try:
-                    self._admit(*self._socket.accept())
+                    if self._listening.wait(1):
+                        self._admit(*self._socket.accept())
                 except TimeoutError:
                     pass
                 except (OSError, RuntimeError) as error:  # Out of files or of threads.
@@ -74,14 +82,20 @@ class Listener:
             log.warning("%s disconnected: %s", channel, channel.closed_because)
 
 
-def _listen(host: str, port: int) -> socket.socket:
+def _bind(host: str, port: int) -> socket.socket:
     family = socket.AF_INET6 if ":" in host else socket.AF_INET
     listening = socket.socket(family)
     listening.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
     listening.settimeout(1)  # Not every system lets `shutdown` interrupt `accept`.
-    try:
+    with _explained(listening, host, port):
         listening.bind((host, port))
-        listening.listen(MAX_CHANNELS)
+    return listening
+
+
+@contextlib.contextmanager
+def _explained(listening: socket.socket, host: str, port: int) -> Iterator[None]:
+    try:
+        yield
     except (OSError, TypeError) as error:
         listening.close()
         busy = getattr(error, "errno", None) in (errno.EADDRINUSE, errno.EACCES)
@@ -89,7 +103,6 @@ def _listen(host: str, port: int) -> socket.socket:
         raise (FailedError if busy else BadInputError)(
             f"cannot listen for OpenFlow on {host} port {port}: {cause}"
         ) from None
-    return listening
 
 
 def _allow_files(count: int) -> None:

@@ -66,6 +66,7 @@ class SfcController(App):
         with self._exiting_on_error():
             self._parts.callback(start_api(self._service, self._settings).stop)
             self._service.start()
+            self._listener.listen()
         super().start()
         return hub.spawn(self._obey_signals, raise_error=True)
 

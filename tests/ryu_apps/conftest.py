@@ -18,8 +18,9 @@ class OpenFlowSide:
     def __init__(self, tls):
         self.events = []
         self.switchboard = Switchboard(self.events.append)
-        self.listener = Listener("127.0.0.1", free_port(), tls, self.switchboard)
-        self.port = self.listener.port
+        self.port = free_port()
+        self.listener = Listener("127.0.0.1", self.port, tls, self.switchboard)
+        self.listener.listen()
         self.send, self.take_role = self.switchboard.send, self.switchboard.take_role
         self.tickets = itertools.count(1)
 

@@ -64,6 +64,18 @@ def test_it_serves_reloads_and_stops(tmp_path, runtime):
         assert switches.rules() == rules and switches.errors == []
 
 
+@pytest.mark.parametrize("runtime", RUNTIMES)
+def test_a_switch_cannot_connect_before_the_controller_can_answer_it(tmp_path, runtime):
+    def connected():
+        with socket.socket() as switch:
+            return switch.connect_ex(("127.0.0.1", controller.openflow_port)) == 0
+
+    with Controller(TRIANGLE, None, tmp_path, runtime) as controller:
+        controller.start(until=None)
+        wait_for(connected, 150, every=0.005)
+        assert controller.ask("GET", "/v1/status")["role"] == "leader"
+
+
 @needs_ryu
 def test_a_stock_app_runs_beside_it_in_ryus_manager(tmp_path):
     rest_port = free_port()
