@@ -14,14 +14,16 @@ from pathlib import Path
 from tests.support.mutations import fuzz, reader_of
 from tests.support.topology_files import FORMS
 
-REPEATS = 3
+REPEATS = 5
 
 
-def seconds(read, path):
+def seconds(read, path, times):
+    """Ten small readings take as long as one large, so the machine's swings hit both alike."""
     gc.collect()
     start = time.process_time()
-    read(path)
-    return time.process_time() - start
+    for _ in range(times):
+        read(path)
+    return (time.process_time() - start) / times
 
 
 def peak_bytes(read, path):
@@ -40,11 +42,12 @@ def growth(folder, nodes):
         small.write_text(write(nodes))
         large.write_text(write(10 * nodes))
         read_small, read_large = reader_of(form, nodes), reader_of(form, 10 * nodes)
-        runs = [(seconds(read_small, small), seconds(read_large, large)) for _ in range(REPEATS)]
-        short, long = map(min, zip(*runs, strict=True))
+        turns = (read_small, small, 10), (read_large, large, 1)
+        runs = [[seconds(*turn) for turn in turns] for _ in range(REPEATS)]
+        short, long = map(sum, zip(*runs, strict=True))
         memory = peak_bytes(read_large, large) / peak_bytes(read_small, small)
-        size = large.stat().st_size / 1e6
-        print(f"| {form} | {size:.1f} MB | {long:.2f} s | {long / short:.1f} | {memory:.1f} |")
+        size, each = large.stat().st_size / 1e6, long / REPEATS
+        print(f"| {form} | {size:.1f} MB | {each:.2f} s | {long / short:.1f} | {memory:.1f} |")
 
 
 def damage(folder, cases):
