@@ -1,7 +1,7 @@
 """How close `best` gets to the optimum, how soon, and how far it scales.
 
 python -m benchmarks.best gaps SCENARIO=SECONDS... [--rules R]... [--seeds 1]
-python -m benchmarks.best drawn [--time-limit 10] [--seeds 1]
+python -m benchmarks.best drawn [--workload W]... [--time-limit 10] [--seeds 1]
 python -m benchmarks.best race SCENARIO...
 python -m benchmarks.best small [--cases 200]
 python -m benchmarks.best few-cores [--case SEED]... [--most-chains 200] [--long-limit 60]
@@ -26,6 +26,11 @@ from tests.support.small_cases import small_batch
 RULES = ["paper", "practical"]
 GAP_COLUMNS = "Scenario", "Rules", "Seconds", "Rejected", "Cost", "Bound", "Proven gap"
 FEW_CORES_LIMIT = 8
+WORKLOADS = {
+    "germany50-200": {"topology": "sndlib/germany50", "chains": 200},
+    "geant-200-scarce": {"chains": 200, "cores": 6},
+    "geant-1000": {"chains": 1000},
+}
 
 
 def gap_of(plan):
@@ -48,11 +53,12 @@ def gaps(options):
 
 
 def drawn(options):
-    """The proven gap on 200 generated chains over 50 nodes."""
+    """The proven gap on three draws of each workload."""
     heading(*GAP_COLUMNS)
-    for seed in range(3):
-        scenario = generate("sndlib/germany50", chains=200, seed=seed)
-        report(f"germany50, 200 chains, seed {seed}", scenario, options.time_limit, options)
+    for name in options.workload or WORKLOADS:
+        for seed in range(3):
+            scenario = generate(seed=seed, **WORKLOADS[name])
+            report(f"{name}, seed {seed}", scenario, options.time_limit, options)
 
 
 def race(options):
@@ -98,7 +104,7 @@ def small(options):
 def few_cores_cases(options):
     """One core or none on a node and one list of functions: a short run against a long one."""
     heading("Seed", "Nodes", "Chains", "Functions", "After 8 s", "Long run", "Its proven gap")
-    for seed in options.case or range(12):
+    for seed in options.case or range(10):
         network, chains = few_cores(seed, chains=(20, options.most_chains))
         plan = longer = solve(network, chains, method="best", time_limit=FEW_CORES_LIMIT)
         if plan.status != "optimal" and options.long_limit:
@@ -131,6 +137,7 @@ def main():
         parsers[run].add_argument("--rules", action="append", choices=RULES)
     for run in gaps, drawn, large:
         parsers[run].add_argument("--seeds", type=int, default=1, help="runs of the planner")
+    parsers[drawn].add_argument("--workload", action="append", choices=WORKLOADS)
     parsers[drawn].add_argument("--time-limit", type=float, default=10)
     parsers[large].add_argument("--time-limit", type=float, default=60)
     parsers[small].add_argument("--cases", type=int, default=200)
