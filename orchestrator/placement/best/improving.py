@@ -9,6 +9,7 @@ from orchestrator.placement.best.problem import Solution
 from orchestrator.placement.best.relaxation import Task
 
 GROWTH = 2.0
+FEW_CHAINS = 40
 
 
 def anneal_in_cycles(
@@ -23,6 +24,13 @@ def anneal_in_cycles(
         yield from cool(annealer, board, board.best, length, heat, remaining if last else None)
         pace = (left - remaining()) / length if left < math.inf else 0.0
         length *= GROWTH if not last else 1
+
+
+def melt_in_cycles(annealer: Annealer, board: Board) -> Task[None]:
+    """Cool briefly from a great heat. A few chains that block each other must all move at once."""
+    while len(annealer.problem.chains) <= FEW_CHAINS:
+        heat = 2 ** annealer.random.uniform(2, 6)
+        yield from cool(annealer, board, board.best, 15 * chunk_of(annealer.problem), heat)
 
 
 def cool(

@@ -13,7 +13,7 @@ import numpy as np
 
 from orchestrator.placement.best.annealer import PLAIN, Annealer, chunk_of, fill
 from orchestrator.placement.best.board import OPTIMAL, Board
-from orchestrator.placement.best.improving import anneal_in_cycles
+from orchestrator.placement.best.improving import anneal_in_cycles, melt_in_cycles
 from orchestrator.placement.best.layouts import search_layouts
 from orchestrator.placement.best.nearby import sweep
 from orchestrator.placement.best.problem import Problem, Solution
@@ -90,12 +90,13 @@ class Run:
             return status
         boards = replace(board), replace(board)
         remaining = self.remaining if iterations is None else lambda: math.inf
-        annealers = [Annealer(problem, board.best, [seed, i], self.stop) for i in range(5)]
+        annealers = [Annealer(problem, board.best, [seed, i], self.stop) for i in range(6)]
         tasks = (
             Prover(annealers[:3], boards[0], remaining).run(),
             in_turns(
                 Share(anneal_in_cycles(annealers[3], boards[1], remaining), lambda: 1.0),
                 Share(search_layouts(annealers[4], boards[1]), lambda: 3.0),
+                Share(melt_in_cycles(annealers[5], boards[1]), lambda: 2.0),
             ),
         )
         busy: dict[Future[float], int] = {}

@@ -96,6 +96,14 @@ def test_the_units_of_bandwidth_do_not_matter(unit):
     assert plan(unit).cost.total == pytest.approx(plan(1).cost.total, rel=1e-3)
 
 
+def test_a_few_chains_on_full_links_leave_their_local_optimum():
+    tight = {"cores": 4, "bandwidth": 800, "latency_slack": 2, "cost_ratio": 0.01}
+    plan = best(
+        generate("sndlib/abilene", chains=8, seed=2, **tight), rules="paper", iterations=300
+    )
+    assert score(plan) <= (433, 98_792)
+
+
 def test_less_rejected_bandwidth_comes_before_cost_and_the_notes_name_the_link():
     chains = [Chain(f"c{i}", "a", "b", size) for i, size in enumerate((40, 55, 45))]
     plan = best((network_of("ab"), chains), iterations=20)
