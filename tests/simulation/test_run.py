@@ -36,9 +36,10 @@ def test_one_link_blocks_as_erlangs_formula_says(stays):
     assert outcome.mean_cost == pytest.approx(3 * outcome.mean_bandwidth)
 
 
-def test_policies_meet_the_same_arrivals_and_scarcity_accepts_more_under_overload():
-    setting = Setting(*generate(cores=3, bandwidth=2000, seed=5))
-    theirs, ours = (simulate(setting, policy, 200) for policy in (GREEDY, SCARCITY))
+@pytest.mark.parametrize("seed", range(3))
+def test_policies_meet_the_same_arrivals_and_scarcity_accepts_more_on_few_cores(seed):
+    setting = Setting(*generate(cores=3, seed=seed))
+    theirs, ours = (simulate(setting, policy, 300) for policy in (GREEDY, SCARCITY))
     assert theirs.offered_bandwidth == ours.offered_bandwidth
     assert theirs.accepted_bandwidth < ours.accepted_bandwidth < ours.offered_bandwidth
     assert theirs.moves == ours.moves == 0

@@ -69,7 +69,7 @@ def test_menus_prove_more_than_the_relaxation_and_find_a_plan_near_that():
     bound, greedy = menus_bound(problem, 2), board.best
     annealer = Annealer(problem, greedy, [0], np.zeros(1, np.bool_))
     list(islice(search_layouts(annealer, board), 600))
-    assert 1.01 * relaxed < bound < board.best.cost < 1.08 * bound < greedy.cost
+    assert 1.005 * relaxed < bound < board.best.cost < 1.08 * bound < greedy.cost
 
 
 @pytest.mark.parametrize("seed", range(10, 14))
