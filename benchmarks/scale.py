@@ -26,7 +26,7 @@ SINGLY = 30
 HEADINGS = (
     "Nodes | Chains | Store | Rules | Instances | Admissions a second | To active, alone (ms) | "
     "To active, under load: median, 99% (ms) | Restart (s) | Peak memory (MB) | Slowest echo (s) | "
-    "Echo timeouts"
+    "Echo timeouts | Slowest Hello (s)"
 )
 
 
@@ -40,6 +40,7 @@ class Result(NamedTuple):
     memory: float
     slowest_echo: float
     echo_timeouts: int
+    slowest_hello: float
 
 
 def measure(nodes, count, store, runtime):
@@ -79,6 +80,7 @@ def measure(nodes, count, store, runtime):
             max(memory, controller.memory()),
             max(switch.slowest_echo for switch in each),
             sum(switch.echo_timeouts for switch in each),
+            max(switch.slowest_hello for switch in each),
         )
 
 
@@ -97,6 +99,7 @@ def row(nodes, count, store, result):
         f"{result.memory:.0f}",
         f"{result.slowest_echo:.2f}",
         result.echo_timeouts,
+        f"{result.slowest_hello:.1f}",
     ]
     return f"| {' | '.join(map(str, cells))} |"
 

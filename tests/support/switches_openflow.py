@@ -50,7 +50,7 @@ class Switch:
         self.stalled = False
         self.packets, self.bytes, self.sent_bytes = Counter(), Counter(), Counter()
         self.echo_timeouts = 0
-        self.slowest_echo = 0.0
+        self.slowest_echo = self.slowest_hello = 0.0
         self._transmit = transmit
 
     def roles(self):
@@ -218,7 +218,7 @@ class Connection(asyncio.Protocol):
         self._echo_sent = None
 
     def connection_made(self, transport):
-        self.transport = transport
+        self.transport, self._connected = transport, time.monotonic()
         self.switch.connections.append(self)
         transport.write(message(ofp.OFPT_HELLO, 0))
         self._timer = asyncio.get_running_loop().call_later(ECHO_SECONDS, self._echo)
@@ -250,7 +250,9 @@ class Connection(asyncio.Protocol):
             _, kind, length, xid = HEADER.unpack_from(data, at)
             if at + length > len(data):
                 break
-            self._greeted = True
+            if not self._greeted:
+                waited, self._greeted = time.monotonic() - self._connected, True
+                self.switch.slowest_hello = max(self.switch.slowest_hello, waited)
             if kind == ofp.OFPT_ECHO_REPLY and self._echo_sent:
                 took, self._echo_sent = time.monotonic() - self._echo_sent, None
                 self.switch.slowest_echo = max(self.switch.slowest_echo, took)
@@ -259,7 +261,7 @@ class Connection(asyncio.Protocol):
         self._unread = data[at:]
 
     def _echo(self):
-        if self.switch.stalled:
+        if self.switch.stalled or not self._greeted:
             self._echo_sent = None
         elif self._echo_sent:
             self.switch.echo_timeouts += 1
