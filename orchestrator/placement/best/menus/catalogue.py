@@ -2,7 +2,7 @@
 
 import heapq
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,6 +11,7 @@ from orchestrator.model.ledger import TOLERANCE
 from orchestrator.placement.best.problem import Problem
 from orchestrator.placement.best.records import Records, record
 from orchestrator.placement.best.relaxation import Task
+from orchestrator.placement.compiled import in_place
 from orchestrator.placement.search.arrays import Floats, Ints
 from orchestrator.placement.search.lattice import lattice_of
 
@@ -76,6 +77,17 @@ def applies(problem: Problem) -> bool:
 def members(count: int) -> Ints:
     """Return by set and element whether the set has it."""
     return np.arange(1 << count)[:, None] >> np.arange(count) & 1
+
+
+@in_place
+def tolls_of_sets(steps: Records, tree: Any, tolls: Floats, unit: float, by_set: Floats) -> None:
+    """Fill in what each set of a tree's steps pays on one node, whose `tolls` are by function."""
+    by_set[0], half = 0.0, 1
+    for t in range(tree.first, tree.last):
+        toll = steps[t].weight * tolls[steps[t].function] / unit
+        for smaller in range(half):
+            by_set[half + smaller] = by_set[smaller] + toll
+        half *= 2
 
 
 def catalogue_of(problem: Problem, tolls: Floats) -> Task[Catalogue]:

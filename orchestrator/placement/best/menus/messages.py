@@ -11,7 +11,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from orchestrator.placement.best.menus.catalogue import AGAIN, FIRST, PASSING, Catalogue
+from orchestrator.placement.best.menus.catalogue import (
+    AGAIN,
+    FIRST,
+    PASSING,
+    Catalogue,
+    tolls_of_sets,
+)
 from orchestrator.placement.best.records import Flags, Records
 from orchestrator.placement.compiled import in_place, inner, kernel
 from orchestrator.placement.search.arrays import Floats
@@ -110,12 +116,9 @@ def _price_sets(
     size, tolls = len(cover), price[AGAIN]
     for view in range(size):
         cover[view] = market.prices[tie.start + view] * (1 / of_views)
-    tolls[0], half = 0.0, 1
-    for t in range(tree.first, tree.last):
-        step = market.catalogue.steps[t]
-        toll = step.weight * market.tolls[tie.node, step.function] / of_routes
-        for smaller in range(half):
-            tolls[half + smaller] = tolls[smaller] + toll
+    tolls_of_sets(market.catalogue.steps, tree, market.tolls[tie.node], of_routes, tolls)
+    half = 1
+    while half < size:
         for pair in range(size // 2):
             less = np.uint32(2 * pair - (pair & half - 1))
             cover[less] = _either(cover[less], cover[less + np.uint32(half)])

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from orchestrator.placement.best.menus.catalogue import FIRST, PASSING, Catalogue
+from orchestrator.placement.best.menus.catalogue import FIRST, PASSING, Catalogue, tolls_of_sets
 from orchestrator.placement.best.records import Flags, Records
 from orchestrator.placement.best.state import below, uniform
 from orchestrator.placement.compiled import in_place, kernel
@@ -160,7 +160,7 @@ def _price_views(
         if stop.visit != PASSING and stop.tie != tie:
             each, view = tolls[stop.tie], catalogue.views[i, kitchen.menus[ties[stop.tie].node]]
             if each[0]:
-                _tolls_of_sets(kitchen, tree, ties[stop.tie].node, each)
+                tolls_of_sets(catalogue.steps, tree, kitchen.tolls[ties[stop.tie].node], 1.0, each)
             for move in moves:
                 if move.steps & ~view == 0:
                     paid = come[move.before] + stop.detour + each[move.steps]
@@ -186,7 +186,7 @@ def _price_views(
                     if move.steps & ~view == 0:
                         paid = later[move.after] + stop.detour + each[move.steps]
                         earlier[move.before] = min(earlier[move.before], paid)
-    _tolls_of_sets(kitchen, tree, node, tolls[tie])
+    tolls_of_sets(catalogue.steps, tree, kitchen.tolls[node], 1.0, tolls[tie])
     for steps in range(size):
         table[steps] += tolls[tie, steps]
     table[0], half = without, 1
@@ -210,16 +210,3 @@ def _dearest(kitchen: Kitchen, tree: Any, ties: Records) -> float:
                 * kitchen.tolls[tie.node, kitchen.catalogue.steps[t].function]
             )
     return paid / len(ties)
-
-
-@in_place
-def _tolls_of_sets(kitchen: Kitchen, tree: Any, node: int, tolls: Floats) -> None:
-    tolls[0], half = 0.0, 1
-    for t in range(tree.first, tree.last):
-        toll = (
-            kitchen.catalogue.steps[t].weight
-            * kitchen.tolls[node, kitchen.catalogue.steps[t].function]
-        )
-        for smaller in range(half):
-            tolls[half + smaller] = tolls[smaller] + toll
-        half *= 2
