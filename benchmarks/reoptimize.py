@@ -24,7 +24,7 @@ from dataclasses import replace
 from benchmarks import reoptimize_stages
 from orchestrator.formats.generator import generate
 from orchestrator.formats.scenario import scenario_to_document
-from orchestrator.model.chain import Match
+from orchestrator.model.match import Match
 from orchestrator.placement.migration import warm_up
 from tests.support.serve.load import TCP, is_carried, submit
 from tests.support.serve.process import running_controller

@@ -10,7 +10,8 @@ from typing import TypedDict
 
 from orchestrator.drivers.pool import appliances
 from orchestrator.model.errors import BadInputError
-from orchestrator.model.network import HostPort, Network, PortName, Prefix
+from orchestrator.model.match import Prefix
+from orchestrator.model.network import HostPort, Network, PortName
 
 _LAST_PORT = 65279  # The highest number that Open vSwitch can be asked for.
 _DEVICE_NAME = re.compile(r"[A-Za-z][A-Za-z0-9_.-]{0,14}")

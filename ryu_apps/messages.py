@@ -48,6 +48,7 @@ def message(kind: int, xid: int, body: bytes = b"") -> bytes:
 def encode_change(xid: int, change: Change) -> bytes:
     if isinstance(change.item, Meter):
         return message(ofp.OFPT_METER_MOD, xid, _meter_mod(change.verb, change.item))
+    assert isinstance(change.item, Rule)
     return message(ofp.OFPT_FLOW_MOD, xid, _flow_mod(change.verb, change.item))
 
 

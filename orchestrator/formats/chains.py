@@ -7,7 +7,7 @@ from typing import Annotated, Any
 from pydantic import BeforeValidator, Field, WithJsonSchema
 
 from orchestrator.formats.documents import is_null, reading
-from orchestrator.formats.matches import MatchDocument, match_to_document, match_version
+from orchestrator.formats.matches import MatchDocument, match_to_document
 from orchestrator.formats.text import FilePath
 from orchestrator.formats.validation import (
     Document,
@@ -29,8 +29,9 @@ from orchestrator.formats.values import (
     tidy,
     to_whole,
 )
-from orchestrator.model.chain import MAX_FUNCTIONS, MAX_PRIORITY, Chain, Match
+from orchestrator.model.chain import MAX_FUNCTIONS, MAX_PRIORITY, Chain
 from orchestrator.model.errors import BadInputError
+from orchestrator.model.match import Match
 from orchestrator.model.network import Network
 
 _MAX_RULES = MAX_FUNCTIONS**2
@@ -82,7 +83,7 @@ class ChainDocument(Document):
     def to_chain(self, network: Network | None = None) -> Chain:
         with inside("match"):
             match = self.match.to_match() if self.match else Match()
-        translated, version = self.translated_source, match_version(match)
+        translated, version = self.translated_source, match.version
         if translated and version not in (None, translated.version):
             message = f"{translated} is IPv{translated.version}, but the match is for IPv{version}"
             raise BadInputError(message, ("translated_source",))

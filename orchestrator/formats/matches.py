@@ -7,9 +7,8 @@ from pydantic import WithJsonSchema
 
 from orchestrator.formats.validation import Document, present
 from orchestrator.formats.values import Subnet, read_by, show, to_whole
-from orchestrator.model.chain import Match, PortRange
 from orchestrator.model.errors import BadInputError
-from orchestrator.model.network import Prefix
+from orchestrator.model.match import Match, PortRange, Prefix
 
 _PROTOCOLS = {
     "icmp": 1, "igmp": 2, "tcp": 6, "udp": 17, "gre": 47, "esp": 50, "ah": 51,
@@ -137,15 +136,9 @@ class MatchDocument(Document):
         return _range(first, last, keys[1])
 
 
-def match_version(match: Match) -> int | None:
-    """Return the IP version that a match is limited to, by name or by its prefixes."""
-    prefix = match.source_prefix or match.destination_prefix
-    return match.ip_version or (prefix.version if prefix else None)
-
-
 def match_to_document(match: Match) -> dict[str, Any]:
     names: dict[Any, str] = {**_WITH_PORTS, _PROTOCOLS["icmp"]: "icmp"}
-    if match_version(match) != 4:
+    if match.version != 4:
         names[_PROTOCOLS["icmpv6"]] = "icmpv6"
     return present(
         ip_version=match.ip_version,

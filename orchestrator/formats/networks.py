@@ -1,11 +1,12 @@
 """The functions, nodes and links of a scenario file."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal, get_args
 
 from pydantic import BeforeValidator, Field, WithJsonSchema
 
 from orchestrator.formats.documents import is_null
+from orchestrator.formats.matches import MatchDocument, match_to_document
 from orchestrator.formats.unique import UniqueNames
 from orchestrator.formats.validation import Document, Many, Pair, inside, present
 from orchestrator.formats.values import (
@@ -29,7 +30,7 @@ from orchestrator.formats.values import (
     to_whole,
 )
 from orchestrator.model.errors import BadInputError
-from orchestrator.model.network import Function, HostPort, Link, Node, PortName
+from orchestrator.model.network import Function, HostPort, Link, Mode, Node, PortName
 
 
 def _to_supply(value: Any) -> dict[str, int | None]:
@@ -57,6 +58,16 @@ def _to_driver(value: Any) -> dict[str, Any]:
     return driver
 
 
+def _to_mode(value: Any) -> str:
+    if value not in get_args(Mode):
+        raise BadInputError(f"expected tagged, bridge, routed or tap, not {show(value)}")
+    return str(value)
+
+
+_Mode = Annotated[Mode, read_by(_to_mode), WithJsonSchema({"enum": list(get_args(Mode))})]
+_PortCount = Annotated[
+    Literal[1, 2], read_by(lambda value: to_whole(value, 1, 2)), WithJsonSchema({"enum": [1, 2]})
+]
 _COUNTS = {"type": "object", "additionalProperties": {"type": ["integer", "null"], "minimum": 0}}
 _OPTIONS = {"type": "object", "properties": {"name": {"type": "string"}}}
 _Supply = Annotated[
@@ -84,15 +95,35 @@ class FunctionDocument(Document):
     """Milliseconds that it adds to a chain's latency."""
     nodes: _Supply | None = None
     """Where it may run: a list of nodes, or nodes with the most instances on each."""
-    tagged: Flag = True
-    """Whether it passes VLAN tags. If not, each step gets untagged packets and its own instance."""
+    mode: _Mode | None = None
+    """How an instance takes packets: with a VLAN tag, as a bridge, as a router, or as a copy."""
+    tagged: Flag | None = None
+    """False gives each step untagged packets and an instance of its own."""
+    ports: _PortCount = 2
+    """1 if packets come back by the port that they went in by."""
+    stateful: Flag = False
+    """A chain keeps its instance through every move, while that works and can be reached."""
+    scale_out: Flag = False
+    """A step whose load exceeds `rate` is spread by connection over several instances."""
+    startup: Duration | None = None
+    """The longest that an instance may take to pass traffic: ms, or a string with a unit."""
+    blocks: MatchDocument | None = None
+    """Packets that it must drop. An instance that lets them through gets no chain."""
     probe: Flag | None = None
     """Whether instances must pass health probes. Absent: only those that have passed one."""
     driver: _Driver | None = None
     """The name of the driver that supplies instances, or a mapping of `name` and its options."""
 
     def to_function(self, name: str) -> Function:
-        return Function(name=name, **{**self.__dict__, "driver": self.driver or {}})
+        mode = self.mode or ("tagged" if self.tagged else None)
+        if self.mode and self.tagged == (mode != "tagged"):
+            raise BadInputError(f"this contradicts `mode: {mode}`; give only that", ("tagged",))
+        if self.blocks and mode == "tap":
+            raise BadInputError("a tap gets only copies, so it can block nothing", ("blocks",))
+        with inside("blocks"):
+            blocks = self.blocks.to_match() if self.blocks else None
+        derived = {"mode": mode, "tagged": self.tagged is not False, "blocks": blocks}
+        return Function(name=name, **{**self.__dict__, **derived, "driver": self.driver or {}})
 
 
 class HostPortDocument(Document):
@@ -143,6 +174,13 @@ class LinkDocument(Document):
     """The switch port at each end. Only needed to tell parallel links apart."""
 
 
+def build_functions(documents: Mapping[str, FunctionDocument]) -> Iterator[Function]:
+    for name, document in documents.items():
+        with inside("functions", name):
+            function = document.to_function(name)
+        yield function
+
+
 def build_links(documents: Sequence[LinkDocument]) -> Iterator[Link]:
     ids = UniqueNames(link.id for link in documents if link.id is not None)
     for link in documents:
@@ -167,7 +205,13 @@ def function_to_document(function: Function) -> dict[str, Any]:
         cores=None if function.cores == 1 else function.cores,
         delay=tidy(function.delay) or None,
         nodes=None if function.nodes is None else dict(function.nodes),
+        mode=function.mode,
         tagged=None if function.tagged else False,
+        ports=None if function.ports == 2 else function.ports,
+        stateful=function.stateful or None,
+        scale_out=function.scale_out or None,
+        startup=None if function.startup is None else tidy(function.startup),
+        blocks=function.blocks and match_to_document(function.blocks),
         probe=function.probe,
         driver=to_free_form(function.driver) or None,
     )

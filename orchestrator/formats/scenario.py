@@ -12,6 +12,7 @@ from orchestrator.formats.networks import (
     FunctionDocument,
     LinkDocument,
     NodeDocument,
+    build_functions,
     build_links,
     function_to_document,
     links_to_document,
@@ -83,7 +84,7 @@ def scenario_from_document(document: Any) -> Scenario:
         network = Network(
             (node.to_node(name) for name, node in given.nodes.items()),
             build_links(given.links),
-            (function.to_function(name) for name, function in given.functions.items()),
+            build_functions(given.functions),
             given.anti_affinity,
         )
         check_wiring(network)

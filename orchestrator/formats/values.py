@@ -16,7 +16,8 @@ from pydantic import PlainValidator, WithJsonSchema
 
 from orchestrator.formats.documents import MAX_DEPTH, TOO_DEEP, Plain, is_null
 from orchestrator.model.errors import BadInputError
-from orchestrator.model.network import PortName, Prefix
+from orchestrator.model.match import Prefix
+from orchestrator.model.network import PortName
 
 MAX_NAME = 255
 """Characters, not counting combining marks."""

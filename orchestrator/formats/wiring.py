@@ -3,7 +3,8 @@
 from collections.abc import Iterator
 
 from orchestrator.model.errors import BadInputError
-from orchestrator.model.network import Network, PortName, Prefix
+from orchestrator.model.match import Prefix
+from orchestrator.model.network import Network, PortName
 
 Field = tuple[str | int, ...]
 

@@ -6,24 +6,11 @@ from itertools import combinations, pairwise
 from math import fsum, inf
 
 from orchestrator.model.errors import BadInputError
-from orchestrator.model.network import Network, Prefix
+from orchestrator.model.match import Match, Prefix
+from orchestrator.model.network import Network
 
 MAX_FUNCTIONS = 32
 MAX_PRIORITY = 1000
-PortRange = tuple[int, int]
-"""The first and the last port, both included."""
-
-
-@dataclass(frozen=True)
-class Match:
-    """Narrows a chain's traffic. None matches anything."""
-
-    ip_version: int | None = None
-    protocol: int | None = None
-    source_prefix: Prefix | None = None
-    destination_prefix: Prefix | None = None
-    source_port: PortRange | None = None
-    destination_port: PortRange | None = None
 
 
 @dataclass(frozen=True)

@@ -42,7 +42,7 @@ def instance_cost(network: Network, functions: Iterable[str]) -> float:
 
 def instances_of(*placements: Placement) -> dict[str, str]:
     """Return the function of each instance that some placements use."""
-    return {s.instance: s.function for each in placements for s in each.steps if s.instance}
+    return {id: s.function for each in placements for s in each.steps for id in s.instances}
 
 
 def added_cost(ledger: Ledger, *placements: Placement) -> float:

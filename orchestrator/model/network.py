@@ -7,11 +7,15 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from ipaddress import IPv4Network, IPv6Network
-from typing import Any
+from typing import Any, Literal
 
 from orchestrator.model.errors import BadInputError
+from orchestrator.model.match import Match, Prefix
 
-Prefix = IPv4Network | IPv6Network
+Mode = Literal["tagged", "bridge", "routed", "tap"]
+"""How an instance takes packets and gives them back."""
+EffectiveMode = Mode | Literal["untagged"]
+"""`untagged` is `tagged: false` without a mode."""
 PortName = int | str
 """An OpenFlow port, by number or by the name that its switch reports."""
 
@@ -28,11 +32,27 @@ class Function:
     nodes: Mapping[str, int | None] | None = None
     """Where it may run, and how many times (None: as cores allow). None is anywhere."""
     tagged: bool = True
-    """Whether it passes VLAN tags. If not, every step gets an instance to itself."""
+    """If false, it gets no VLAN tag, and every step gets an instance to itself."""
     probe: bool | None = None
     """Whether instances must pass health probes. None: only those that have passed one."""
     driver: Mapping[str, Any] = field(default_factory=dict)
     """The `name` of the driver that supplies instances, and that driver's options."""
+    mode: Mode | None = None
+    """None: not stated, so `tagged` decides."""
+    stateful: bool = False
+    """A chain keeps its instance through every move."""
+    startup: float | None = None
+    """The longest that an instance may take to pass traffic. None: not stated."""
+    blocks: Match | None = None
+    """Packets that every instance must drop."""
+    scale_out: bool = False
+    """A step whose load exceeds `rate` is spread over several instances on one node."""
+    ports: int = 2
+    """With 1, packets come back by the port that they went in by."""
+
+    @property
+    def effective_mode(self) -> EffectiveMode:
+        return self.mode or ("tagged" if self.tagged else "untagged")
 
     def limit(self, node: str) -> int | None:
         """Return how many instances may run on the node, or None if only cores limit them."""

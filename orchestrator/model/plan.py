@@ -1,5 +1,6 @@
 """Where chains run: placements, rejections and whole plans."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from math import fsum
 from typing import Literal, NamedTuple
@@ -37,6 +38,51 @@ class Step(NamedTuple):
     hop: int
     instance: str | None = None
     """None only under the paper's rules, which pool instances."""
+
+    @property
+    def instances(self) -> tuple[str, ...]:
+        """All that share its load."""
+        return () if self.instance is None else (self.instance,)
+
+
+class SpreadStep(Step):
+    """A step whose load several instances on one node share equally. `instance` is the first.
+
+    It is no field of `Step`, which programs unpack into three.
+    """
+
+    _instances: tuple[str, ...]
+
+    def __new__(cls, function: str, hop: int, instances: Sequence[str]) -> "SpreadStep":
+        step = super().__new__(cls, function, hop, instances[0])
+        step._instances = tuple(instances)
+        return step
+
+    @property
+    def instances(self) -> tuple[str, ...]:
+        return self._instances
+
+    def __getnewargs__(self) -> tuple[object, ...]:
+        return self.function, self.hop, self.instances
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, SpreadStep) and self.__getnewargs__() == other.__getnewargs__()
+
+    def __ne__(self, other: object) -> bool:
+        return not self == other
+
+    def __hash__(self) -> int:
+        return hash(self.__getnewargs__())
+
+    def __repr__(self) -> str:
+        return f"SpreadStep{self.__getnewargs__()}"
+
+
+def step_on(function: str, hop: int, instances: Sequence[str]) -> Step:
+    """Return the step that runs on these instances, however many."""
+    return (
+        SpreadStep(function, hop, instances) if instances[1:] else Step(function, hop, *instances)
+    )
 
 
 @dataclass(frozen=True, slots=True)

@@ -7,7 +7,17 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from orchestrator.control.controller import Controller
-from orchestrator.control.messages.effects import Call, Check, Effect, Returned, Save, Solve, Start
+from orchestrator.control.messages.effects import (
+    Attachment,
+    Call,
+    Check,
+    Effect,
+    ReadLog,
+    Returned,
+    Save,
+    Solve,
+    Start,
+)
 from orchestrator.drivers.interface import Driver
 from orchestrator.model.errors import FailedError
 from orchestrator.service.encoding import encode
@@ -86,7 +96,9 @@ class Term:
         driver = self._drivers[effect.instance.function]
         if isinstance(effect, Start):
             first, second = driver.start(effect.instance)
-            return first, second
+            return Attachment((first, second))
+        if isinstance(effect, ReadLog):
+            return ""
         if isinstance(effect, Check):
             return driver.check(effect.instance, effect.ports)
         return driver.stop(effect.instance)

@@ -9,6 +9,7 @@ from typing import Any
 from orchestrator.control.controller import Controller, Environment
 from orchestrator.control.messages.commands import Answer, Command
 from orchestrator.control.messages.effects import (
+    Attachment,
     Call,
     Check,
     Effect,
@@ -36,7 +37,8 @@ from orchestrator.model.errors import FailedError
 from orchestrator.model.network import Network, Node
 from orchestrator.placement.budget import Budget
 from orchestrator.placement.online import OnlineMethod
-from orchestrator.steering.frames import reflected
+from orchestrator.steering.frames import NEXT_HOP, reflected
+from orchestrator.steering.rules import GROUP_IDS
 
 HOST_PORT = 1
 NEVER = 1e12
@@ -69,7 +71,9 @@ class SimulatedEnvironment:
         self.controller = Controller(self._network, (), {}, options, environment)
         for name, node in self._network.node_index.items():
             numbers = range(HOST_PORT, HOST_PORT + 1 + len(network.incident[name]))
-            self._inputs.append(SwitchUp(node + 1, tuple(map(_port, numbers))))
+            self._inputs.append(
+                SwitchUp(node + 1, tuple(map(_port, numbers)), max_groups=len(GROUP_IDS))
+            )
         self._run_until(lambda: self.controller.not_ready() is None)
 
     def ask(self, command: Command) -> Answer | None:
@@ -85,7 +89,9 @@ class SimulatedEnvironment:
             for a, b in [link.ends]
         )
         nodes = (Node(node.name, node.cores) for node in network.nodes.values())
-        functions = (replace(function, probe=False) for function in network.functions.values())
+        functions = (
+            replace(function, probe=False, blocks=None) for function in network.functions.values()
+        )
         return Network(nodes, links, functions, network.anti_affinity)
 
     def _run_until(self, condition: Callable[[], bool]) -> None:
@@ -124,7 +130,7 @@ class SimulatedEnvironment:
                 ports = tuple(itertools.islice(self._free_ports[instance.node], 2))
                 switch = self._network.datapath_id(instance.node)
                 self._inputs.extend(PortChanged(switch, _port(number)) for number in ports)
-                return ports
+                return Attachment((ports[0], ports[1]), (NEXT_HOP, NEXT_HOP))
             case Solve(work, seconds):
                 return work(Budget(self._real_clock, seconds))
             case Check():

@@ -10,7 +10,8 @@ from itertools import count
 from random import Random
 from typing import Literal, NamedTuple
 
-from orchestrator.model.chain import Chain, Match
+from orchestrator.model.chain import Chain
+from orchestrator.model.match import Match
 
 HoldingTimes = Literal["fixed", "exponential"]
 """With fixed ones no policy is lucky in which chains it accepts, so short runs compare well."""

@@ -5,7 +5,8 @@ from collections.abc import Iterable, Sequence
 from ipaddress import IPv4Address, IPv6Address, IPv6Network, summarize_address_range
 from typing import NamedTuple
 
-from orchestrator.model.network import HostPort, Network, Prefix
+from orchestrator.model.match import Prefix
+from orchestrator.model.network import HostPort, Network
 
 Address = IPv4Address | IPv6Address
 LINK_LOCAL = IPv6Network("fe80::/10")

@@ -9,20 +9,21 @@ from typing import Literal, NamedTuple
 from orchestrator.steering.features import Feature, supported
 from orchestrator.steering.fields import TRANSPORTS, overlap
 from orchestrator.steering.pipeline import CHAINS, CLASSIFY, DROP_THE_REST, RELAY_NEIGHBOURS
-from orchestrator.steering.rules import Fields, Meter, Rule, RuleKey
+from orchestrator.steering.rules import Fields, Group, Meter, Rule, RuleKey
 
 MAX_EXACT_HOLES = 64
 """Past so many, holes count as if they had no ports, which keeps the comparison quick."""
 _PORTS = {f"{name}_{end}" for name in TRANSPORTS.values() for end in ("src", "dst")}
 
-Item = Rule | Meter
-Key = RuleKey | int
+Item = Rule | Meter | Group
+Key = RuleKey | int | tuple[int]
+"""That of a rule, of a meter, or of a group."""
 
 
 class Change(NamedTuple):
-    """One flow or meter message. Deleting a rule is strict, and spares other owners' rules.
+    """One flow, meter or group message. Deleting a rule is strict, and spares other owners' rules.
 
-    Adding a rule replaces the one with its key and keeps its counters. `modify` is for meters.
+    Adding a rule replaces the one with its key and keeps its counters. `modify` is for the rest.
     """
 
     verb: Literal["add", "modify", "delete"]
@@ -36,7 +37,9 @@ class Update(NamedTuple):
 
 
 def key_of(item: Item) -> Key:
-    return item.id if isinstance(item, Meter) else item.key
+    if isinstance(item, Rule):
+        return item.key
+    return item.id if isinstance(item, Meter) else (item.id,)
 
 
 class DesiredTable:
@@ -153,7 +156,7 @@ def _update(pairs: Iterable[tuple[Item | None, Item | None]]) -> Update:
         if old is not None:
             occupied.add(key_of(old))
         if new is not None:
-            changes.append(Change("modify" if old and isinstance(new, Meter) else "add", new))
+            changes.append(Change("add" if old is None or isinstance(new, Rule) else "modify", new))
         elif old is not None:
             changes.append(Change("delete", old))
     return Update(tuple(sorted(changes, key=_turn)), frozenset(occupied))
@@ -166,7 +169,7 @@ def _turn(change: Change) -> tuple[int, int, int]:
     are only let in to a classifier that is right.
     """
     verb, item = change
-    if isinstance(item, Meter):
+    if not isinstance(item, Rule):
         return (5 if verb == "delete" else 0), 0, 0
     if verb == "delete":
         return (2 if item.table == CLASSIFY else 4), item.table, item.priority

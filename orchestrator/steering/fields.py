@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from orchestrator.model.network import Prefix
+from orchestrator.model.match import Prefix
 from orchestrator.steering import frames
 from orchestrator.steering.rules import Fields
 

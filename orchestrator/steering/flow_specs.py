@@ -5,8 +5,8 @@ from enum import IntEnum
 from itertools import product
 from typing import NamedTuple
 
-from orchestrator.model.chain import MAX_PRIORITY, Chain, PortRange
-from orchestrator.model.network import Prefix
+from orchestrator.model.chain import MAX_PRIORITY, Chain
+from orchestrator.model.match import PortRange, Prefix, ports_meet
 from orchestrator.steering.addresses import Addresses, hull, shared, within
 from orchestrator.steering.fields import ICMP, ICMPV6, TRANSPORTS, ip
 from orchestrator.steering.pipeline import CHAINS
@@ -61,8 +61,8 @@ class FlowSpec(NamedTuple):
     def meets(self, other: "FlowSpec") -> bool:
         """Tell whether two flow specs whose addresses overlap have a packet in common."""
         return (
-            _meet(self.destination_port, other.destination_port)
-            and _meet(self.source_port, other.source_port)
+            ports_meet(self.destination_port, other.destination_port)
+            and ports_meet(self.source_port, other.source_port)
             and (self.protocol is None or other.protocol in (None, self.protocol))
         )
 
@@ -86,8 +86,7 @@ class ClassifierEntry(NamedTuple):
 def flow_specs(chain: Chain, addresses: Addresses) -> list[FlowSpec]:
     """Return what the chain takes at its source and, if symmetric, at its destination."""
     match, found = chain.match, []
-    prefix = match.source_prefix or match.destination_prefix
-    only = match.ip_version or (prefix.version if prefix else None)
+    only = match.version
     protocol = ICMPV6 if (only, match.protocol) == (6, ICMP) else match.protocol
     only = only or {ICMP: 4, ICMPV6: 6}.get(protocol or 0)
     ports = match.source_port, match.destination_port
@@ -191,7 +190,3 @@ def _blocks(ports: PortRange | None) -> list[int | tuple[int, int] | None]:
         blocks.append(first if size == 1 else (first, PORT_MASK & -size))
         first += size
     return blocks
-
-
-def _meet(one: PortRange | None, other: PortRange | None) -> bool:
-    return one is None or other is None or (one[0] <= other[1] and other[0] <= one[1])

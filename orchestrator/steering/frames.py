@@ -18,6 +18,8 @@ MAX_NEIGHBOUR_FRAME = 256
 
 NEAREST_BRIDGE = 0x0180C200000E
 SENDER, REFLECT, REFLECTED, THROUGH = (0x025FC0000000 + i for i in range(4))
+NEXT_HOP = 0x025FC0800000
+"""The MAC address that the switches stand for, towards a routed function and for a NAT."""
 
 ProbeKind = Literal["hello", "echo", "health"]
 _KINDS: dict[ProbeKind, tuple[int, int]] = {

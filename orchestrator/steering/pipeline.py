@@ -3,7 +3,8 @@
 from collections.abc import Iterator, Mapping
 from ipaddress import IPv6Network
 
-from orchestrator.model.network import HostPort, Prefix
+from orchestrator.model.match import Prefix
+from orchestrator.model.network import HostPort
 from orchestrator.steering import frames
 from orchestrator.steering.addresses import LINK_LOCAL, Addresses
 from orchestrator.steering.features import Lacks, supported

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from ipaddress import IPv4Network, IPv6Network
 from typing import Generic, NamedTuple, TypeVar
 
-from orchestrator.model.network import Prefix
+from orchestrator.model.match import Prefix
 from orchestrator.steering.fields import MatchFields, ip
 
 V = TypeVar("V")

@@ -1,4 +1,4 @@
-"""OpenFlow 1.3 rules and meters as plain data. Every value is an integer, addresses too."""
+"""OpenFlow 1.3 rules, meters and groups as plain data. Every value is an integer."""
 
 from typing import NamedTuple
 
@@ -7,6 +7,11 @@ OWNER_MASK = 0xFFFF << 48
 """The top of a cookie names its app. Rules with another owner are never changed."""
 SHARED = OWNER | (1 << 48) - 1
 """The cookie of the rules that exist for several chains at once, and feed no one of them."""
+
+LEARNT = SHARED - 1
+"""The cookie of the rules that follow from hosts' MAC addresses."""
+GROUP_IDS = range(0x5FC0 << 16, 0x5FC1 << 16)
+"""Groups have no cookie, so these ids are ours."""
 
 IN_PORT = 0xFFFFFFF8
 CONTROLLER = 0xFFFFFFFD
@@ -17,7 +22,7 @@ Fields = tuple[tuple[str, int | tuple[int, int]], ...]
 
 
 class Action(NamedTuple):
-    """`output` to a port, `push_vlan`, `pop_vlan`, or the name of an OXM field to set.
+    """`output` to a port, `group`, `push_vlan`, `pop_vlan`, or the name of an OXM field to set.
 
     A rule read from a switch has the action `foreign` in place of anything that this module
     cannot express, a timeout included, so it equals no rule of ours.
@@ -64,6 +69,21 @@ class Meter(NamedTuple):
     id: int
     kbit_per_second: int
     burst_kbit: int
+
+
+class Bucket(NamedTuple):
+    weight: int
+    actions: tuple[Action, ...]
+
+
+class Group(NamedTuple):
+    """A select group: the switch picks one bucket for each connection, by a hash and the weights.
+
+    A group of another type is read as one with a single bucket, whose action is `foreign`.
+    """
+
+    id: int
+    buckets: tuple[Bucket, ...]
 
 
 def fields(**values: int | tuple[int, int]) -> Fields:

@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from typing import Literal, NamedTuple
 
 from orchestrator.model.chain import Chain
-from orchestrator.model.network import Prefix
+from orchestrator.model.match import Prefix
 from orchestrator.steering import fragments
 from orchestrator.steering.addresses import Addresses
 from orchestrator.steering.clashes import region_of

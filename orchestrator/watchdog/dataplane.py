@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from orchestrator.model.network import HostPort
 from orchestrator.model.plan import Instance
-from orchestrator.steering.rules import Rule
+from orchestrator.steering.rules import Group, Rule
 
 Port = tuple[str, int]
 """A node, and a port number of its switch."""
@@ -20,4 +20,5 @@ class Dataplane(NamedTuple):
     cables: Mapping[Port, Port]
     """Both directions are listed."""
     instances: Sequence[tuple[Instance, tuple[int, int]]]
-    """Forward packets enter by the first port and come out of the second, with their tags."""
+    """Forward packets enter by the first port and come out of the second, which may be the same."""
+    groups: Mapping[str, Sequence[Group]] = {}

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from ipaddress import IPv4Address, IPv6Address
 from typing import NamedTuple
 
-from orchestrator.model.network import Prefix
+from orchestrator.model.match import Prefix
 from orchestrator.steering.rules import VLAN_PRESENT
 from orchestrator.watchdog.diagrams import Headers, Interval, box, difference, example, union
 

@@ -7,8 +7,8 @@ from functools import lru_cache
 from operator import or_
 from typing import Literal
 
-from orchestrator.model.chain import Chain, Match
-from orchestrator.model.network import Prefix
+from orchestrator.model.chain import Chain
+from orchestrator.model.match import Match, Prefix
 from orchestrator.watchdog.addresses import Addresses
 from orchestrator.watchdog.diagrams import (
     Diagram,

@@ -6,7 +6,7 @@ from ipaddress import ip_network
 import pytest
 
 from orchestrator.control.messages.commands import AddChain, RemoveChain
-from orchestrator.model.chain import Match
+from orchestrator.model.match import Match
 from tests.support.fake import frames
 from tests.support.fake.flow_table import packet_of
 from tests.support.fake.square import WEB, leaks, matching, on_port, running, square

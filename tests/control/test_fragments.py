@@ -6,7 +6,8 @@ from ipaddress import ip_network
 import pytest
 
 from orchestrator.control.messages.commands import AddChain, RemoveChain, UpdateChain
-from orchestrator.model.chain import Chain, Match
+from orchestrator.model.chain import Chain
+from orchestrator.model.match import Match
 from orchestrator.model.network import HostPort
 from tests.support.fake import frames
 from tests.support.fake.flow_table import packet_of

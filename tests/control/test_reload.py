@@ -8,8 +8,8 @@ import pytest
 from orchestrator.control.messages.commands import AddChain, SetCompute, UpdateChain
 from orchestrator.control.messages.openflow import SwitchDown
 from orchestrator.control.persistence.restore import RECONNECT_SECONDS
-from orchestrator.model.chain import Match
 from orchestrator.model.errors import BadInputError
+from orchestrator.model.match import Match
 from tests.support.fake.network import FakeNetwork
 from tests.support.fake.square import (
     PLAIN,

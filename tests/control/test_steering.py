@@ -7,7 +7,8 @@ import pytest
 
 from orchestrator.control.chains.registry import Registry
 from orchestrator.control.messages.commands import AddChain, Refusal, RemoveChain
-from orchestrator.model.chain import Chain, Match
+from orchestrator.model.chain import Chain
+from orchestrator.model.match import Match
 from orchestrator.model.network import HostPort, Link
 from orchestrator.steering.rules import VLAN_PRESENT
 from tests.support.fake.network import FakeNetwork

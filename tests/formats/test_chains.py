@@ -8,8 +8,9 @@ from hypothesis import strategies as st
 
 from orchestrator.formats.chains import ChainDocument, chain_from_document, chain_to_document
 from orchestrator.formats.matches import MatchDocument
-from orchestrator.model.chain import Chain, Match
+from orchestrator.model.chain import Chain
 from orchestrator.model.errors import BadInputError
+from orchestrator.model.match import Match
 
 BASE = {"id": "c", "source": "a", "destination": "b", "bandwidth": 1, "functions": ["f", "g"]}
 QUICK = settings(max_examples=150, derandomize=True, deadline=None, database=None)

@@ -16,8 +16,9 @@ from orchestrator.formats.scenario import (
     scenario_from_document,
     scenario_to_document,
 )
-from orchestrator.model.chain import Chain, Match
+from orchestrator.model.chain import Chain
 from orchestrator.model.errors import BadInputError
+from orchestrator.model.match import Match
 from orchestrator.model.network import Function, HostPort, Link, Node
 
 CLEAN = """\

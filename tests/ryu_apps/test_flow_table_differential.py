@@ -8,7 +8,7 @@ from ipaddress import ip_address
 import pytest
 
 from orchestrator.control.messages.openflow import Change, FrameReceived, SwitchUp
-from orchestrator.model.chain import Match
+from orchestrator.model.match import Match
 from orchestrator.steering.rules import CONTROLLER, IN_PORT, VLAN_PRESENT, Action, Rule, fields
 from tests.support.fake import frames
 from tests.support.fake.flow_table import FlowTable, frame_of, packet_of

@@ -3,7 +3,8 @@ from ipaddress import IPv4Address, ip_network
 
 import pytest
 
-from orchestrator.model.chain import Chain, Match
+from orchestrator.model.chain import Chain
+from orchestrator.model.match import Match
 from orchestrator.model.network import HostPort, Network, Node
 from orchestrator.steering.addresses import Addresses
 from orchestrator.steering.flow_specs import entries, flow_specs

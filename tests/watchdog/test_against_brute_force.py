@@ -7,7 +7,8 @@ from ipaddress import ip_address, ip_network
 
 import pytest
 
-from orchestrator.model.chain import Chain, Match
+from orchestrator.model.chain import Chain
+from orchestrator.model.match import Match
 from orchestrator.model.network import Function, HostPort, Link, Network, Node
 from orchestrator.model.plan import Instance
 from orchestrator.steering.rules import CONTROLLER, IN_PORT, VLAN_PRESENT, Action, Rule, fields

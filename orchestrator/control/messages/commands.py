@@ -43,6 +43,8 @@ class Drain:
     kind: Literal["node", "link"]
     name: str
     drained: bool = True
+    force: bool = False
+    """Also move pinned chains, and chains whose stateful instances are there."""
 
 
 @dataclass(frozen=True)

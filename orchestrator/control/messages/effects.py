@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from orchestrator.control.messages.commands import Answer, Command
 from orchestrator.control.messages.openflow import SwitchEvent, SwitchOrder
@@ -22,7 +22,23 @@ class Save:
 
 @dataclass(frozen=True)
 class Start:
-    """Start an instance, and return its two ports."""
+    """Start an instance, and return its `Attachment`."""
+
+    instance: Instance
+
+
+class Attachment(NamedTuple):
+    """How a driver has plugged an instance in."""
+
+    ports: tuple[PortName, PortName]
+    """The same one twice, if it has only one."""
+    macs: tuple[int, int] | None = None
+    """The instance's own MAC address behind each, if the driver knows them."""
+
+
+@dataclass(frozen=True)
+class ReadLog:
+    """Return the last line that an instance's program wrote, or "" if its driver has none."""
 
     instance: Instance
 
@@ -48,7 +64,7 @@ class Solve:
     seconds: float
 
 
-Effect = Save | Start | Check | Stop | Solve
+Effect = Save | Start | ReadLog | Check | Stop | Solve
 
 
 @dataclass(frozen=True, slots=True)

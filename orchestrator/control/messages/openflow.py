@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from orchestrator.steering.desired_table import Change
-from orchestrator.steering.rules import Meter, Rule
+from orchestrator.steering.rules import Group, Meter, Rule
 
 BAD_MATCH = "OFPBMC_"
 """What the codes of the error type OFPET_BAD_MATCH begin with."""
@@ -30,6 +30,8 @@ class SwitchUp:
     ports: tuple[Port, ...]
     max_meters: int = 0
     tables: int = 254
+    max_groups: int = 0
+    """How many select groups with weighted buckets it can hold."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -92,6 +94,8 @@ class TablesRead:
     meters: tuple[Meter, ...]
     others: tuple[Rule, ...] = ()
     """Other apps' rules."""
+    groups: tuple[Group, ...] = ()
+    """Every app's."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -145,6 +149,8 @@ class SendFrame:
     datapath_id: int
     port: int
     frame: bytes
+    group: int | None = None
+    """If given, the frame goes to this group, and `port` means nothing."""
 
 
 @dataclass(frozen=True, slots=True)

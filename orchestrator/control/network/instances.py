@@ -203,7 +203,7 @@ class Instances:
         try:
             await self._journal.flush()
             await self._adopted
-            await self._attach(state, await self._outbox.call(Start(instance)))
+            await self._attach(state, (await self._outbox.call(Start(instance))).ports)
             await self._first_probe(state)
         except NotStoredError as error:
             state.status, state.error = "failed", error

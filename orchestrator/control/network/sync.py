@@ -4,7 +4,7 @@ from enum import Enum, auto
 
 from orchestrator.steering.desired_table import Change, Key, Update, key_of
 from orchestrator.steering.pipeline import CLASSIFY, PORTS
-from orchestrator.steering.rules import OWNER, Meter, Rule
+from orchestrator.steering.rules import OWNER, Rule
 
 
 class Stage(Enum):
@@ -39,7 +39,7 @@ def serves_probes(change: Change) -> bool:
 def lets_packets_in(change: Change) -> bool:
     """Tell whether a change admits hosts, or uncovers what lies beneath a classifier entry."""
     verb, item = change
-    if isinstance(item, Meter):
+    if not isinstance(item, Rule):
         return verb == "delete"  # Its entries would go with it.
     return item.table == CLASSIFY if verb == "delete" else item.goto == CLASSIFY
 

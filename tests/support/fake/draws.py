@@ -4,7 +4,8 @@ from dataclasses import replace
 from ipaddress import ip_network
 from itertools import combinations, pairwise
 
-from orchestrator.model.chain import Chain, Match
+from orchestrator.model.chain import Chain
+from orchestrator.model.match import Match
 from orchestrator.model.network import Function, HostPort, Link, Network, Node
 
 SECOND_PORT = 40

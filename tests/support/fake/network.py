@@ -349,7 +349,7 @@ class FakeNetwork(Fabric):
             case effects.Start(instance) if instance.function in self.will_not_start:
                 return None, "no such image"
             case effects.Start(instance):
-                return self.start_instance(instance), None
+                return effects.Attachment(self.start_instance(instance)), None
             case effects.Check(instance):
                 return instance.id in self.boxes, None
             case effects.Stop(instance):

@@ -2,7 +2,8 @@
 
 from dataclasses import replace
 
-from orchestrator.model.chain import Chain, Match
+from orchestrator.model.chain import Chain
+from orchestrator.model.match import Match
 from orchestrator.model.network import Function, Link, Network, Node
 from orchestrator.watchdog import find_leaks
 from tests.support.fake.dataplane import dataplane_of

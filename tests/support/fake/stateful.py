@@ -12,9 +12,9 @@ from orchestrator.control.messages import commands
 from orchestrator.control.network.links import Links
 from orchestrator.control.network.switches import Switches
 from orchestrator.control.persistence.restore import declared_changes
-from orchestrator.model.chain import Match
 from orchestrator.model.errors import BadInputError
 from orchestrator.model.ledger import Ledger
+from orchestrator.model.match import Match
 from orchestrator.model.verifier import plan_faults
 from orchestrator.steering.pipeline import CLASSIFY, PORTS
 from tests.support.fake.draws import edited, random_chain, random_network, widened, with_a_subnet

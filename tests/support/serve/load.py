@@ -10,7 +10,7 @@ from dataclasses import replace
 from orchestrator.formats.chains import chain_to_document
 from orchestrator.formats.generator import generate
 from orchestrator.formats.scenario import scenario_to_document
-from orchestrator.model.chain import Match
+from orchestrator.model.match import Match
 
 TCP = 6
 
