@@ -1,7 +1,8 @@
 """The controller's records as the store keeps them: JSON, under the key `KIND/NAME`.
 
 This is the stored format. Every key and position is written out here, so that no rename elsewhere
-can change it. A change needs a new FORMAT_VERSION and a migration.
+can change it. A new key may be added if its absence means what the record meant before. Any other
+change needs a new FORMAT_VERSION and a migration.
 """
 
 from collections.abc import Mapping
@@ -60,6 +61,7 @@ def _write(kind: str, record: Record) -> Document:
                 "serving": record.serving and _write_version(record.serving, chain),
                 "previous": [_write_version(version, chain) for version in record.previous],
                 "reason": record.reason,
+                **({"unconfirmed": True} if record.unconfirmed else {}),
             }
         case InstanceRecord(instance=instance):
             return {
@@ -150,6 +152,7 @@ def _read_state(document: Document, chain: Chain) -> PathRecord:
         serving=document["serving"] and _read_version(document["serving"], chain),
         previous=tuple(_read_version(version, chain) for version in document["previous"]),
         reason=document["reason"],
+        unconfirmed=document.get("unconfirmed", False),
     )
 
 

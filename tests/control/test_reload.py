@@ -271,6 +271,39 @@ def test_a_start_is_not_ready_while_an_ingress_still_leaks(returns_after):
     assert (world.view(PLAIN.id).state == "active") == (returns_after < RECONNECT_SECONDS)
 
 
+@pytest.mark.parametrize("seconds", [1, 5, 20])
+@pytest.mark.parametrize("again", [FakeNetwork.restart, FakeNetwork.reload])
+def test_a_second_start_still_knows_that_an_ingress_lacks_a_chain(again, seconds):
+    world = running(square({"b": 4}), [PLAIN])
+    world.set_reachable("a", False)
+    world.chains = [PLAIN, TELNET]
+    world.crash()
+    world.start().run_for(seconds)
+    again(world).ready().run_for(0.1)
+    assert [leak for leak in leaks(world, [PLAIN, TELNET]) if leak.chain] == []
+    world.set_reachable("a", True)
+    world.run_for(3)
+    assert not world.records()["chain", "telnet"].unconfirmed
+
+
+def test_a_chain_that_was_stored_but_never_reached_its_ingress_is_contained_after_a_crash():
+    world = running(square({"b": 4}), [PLAIN])
+    world.submit(AddChain(TELNET))
+    world.run(lambda: "chain/telnet" in world.store)
+    world.set_reachable("a", False)
+    world.restart().run_for(0.1)
+    assert [leak for leak in leaks(world, [PLAIN, TELNET]) if leak.chain] == []
+
+
+def test_an_ingress_that_has_confirmed_a_guard_may_be_away_at_a_start_and_break_nothing():
+    world = running(square({"b": 0}), [PLAIN, TELNET])
+    world.run(world.controller.is_quiet)
+    assert world.view("telnet").state == "down"
+    world.set_reachable("a", False)
+    never_loses(world, PLAIN)
+    world.restart().run_for(RECONNECT_SECONDS + 1)
+
+
 def test_an_absent_switch_that_leaks_nothing_does_not_delay_a_start():
     world = running(square({"b": 4}), [PLAIN])
     world.set_reachable("a", False)

@@ -11,6 +11,7 @@ from orchestrator.control.kernel.event_log import EventLog
 from orchestrator.control.kernel.scheduler import Future, Scheduler
 from orchestrator.control.network.switch import SwitchState
 from orchestrator.control.network.switches import Switches
+from orchestrator.model.chain import Chain
 
 
 @dataclass(eq=False)
@@ -35,27 +36,43 @@ class Containment:
         """After a start: the nodes whose switch may be leaking, and has time left to connect."""
 
     def watch(self, states: Iterable[ChainState], patience: float = 0.0) -> None:
-        """See that the switches learn of chains that have just been given other packets."""
+        """See that the switches learn of chains that have been given other packets.
+
+        Until all have, the chains are stored as unconfirmed, and a restart watches them again.
+        """
+        forms = {state: state.chain for state in states}
         by_ingress: dict[str, list[ChainState]] = {}
-        for state in states:
-            ends = state.chain.source, state.chain.destination
-            for node in dict.fromkeys(ends[: 1 + state.chain.symmetric]):
+        for state, chain in forms.items():
+            for node in _ingresses(chain):
                 by_ingress.setdefault(node, []).append(state)
         may_leak = patience and any(state.working for state in self._registry.chains.values())
+        confirmed: set[str] = set()
+
+        async def watch_node(node: str, changed: list[ChainState]) -> None:
+            await self._watch(self._switches.by_node[node], changed, patience)
+            confirmed.add(node)
+            for state in changed:
+                if confirmed.issuperset(_ingresses(forms[state])):
+                    self._reconciler.note_confirmed(state, forms[state])
+
         for node, changed in by_ingress.items():
             if may_leak and any(victim.working for _, victim in self._exposures(node, changed)):
                 self.awaited.add(node)
-            self._scheduler.spawn(self._watch(self._switches.by_node[node], changed, patience))
+            self._scheduler.spawn(watch_node(node, changed))
 
     async def _watch(self, switch: SwitchState, changed: list[ChainState], patience: float) -> None:
+        """Return once the switch has the chains' entries, and contain them if that takes long."""
         await self._discovered
         await self._scheduler.until(lambda: switch.connected, patience)
-        if (await switch.confirm()).lost:
+        if lost := (await switch.confirm()).lost:
             crossed = self._contain(switch.node, changed)
             if switch.node in self.awaited:
                 await self._switches.confirm(crossed)
         if patience:
             self.awaited.discard(switch.node)
+        while lost:
+            await self._scheduler.until(lambda: switch.in_step)
+            lost = (await switch.confirm()).lost
 
     def _contain(self, node: str, changed: list[ChainState]) -> list[str]:
         """Break the chains that may be getting other chains' packets, and return their nodes."""
@@ -82,3 +99,7 @@ class Containment:
         # The switch knows these by their old matches, which the index no longer has.
         for i, victim in enumerate(changed if len(changed) > 1 else ()):
             yield changed[i - 1], victim
+
+
+def _ingresses(chain: Chain) -> list[str]:
+    return list(dict.fromkeys((chain.source, chain.destination)[: 1 + chain.symmetric]))

@@ -131,6 +131,12 @@ class Reconciler:
         state.promised = state.chain
         self._classifier.update(state)
 
+    def note_confirmed(self, state: ChainState, form: Chain) -> None:
+        """Every ingress has the entries for a form's packets, so a restart need not watch them."""
+        if not state.is_confirmed and traffic_of(form) == traffic_of(state.chain):
+            state.confirmed = form
+            self._registry.save(state)
+
     async def delete(self, state: ChainState) -> bool:
         """Remove a chain once the store has, and tell whether its switches have confirmed it."""
         state.deleted = True
@@ -153,6 +159,8 @@ class Reconciler:
         )
         if reason:
             state.phase, state.reason = Phase.DOWN, reason
+        if isinstance(state, ChainState) and record and not record.unconfirmed:
+            state.confirmed = record.chain
         return state
 
     def adopt(self, state: PathState, version: PathVersion, serving: bool) -> None:
@@ -328,6 +336,7 @@ class Reconciler:
             rivals += nodes_of(old.entries)
         if isinstance(state, ChainState):
             state.promised = state.chain
+            self.note_confirmed(state, version.chain)
         self._classifier.update(state)
         retired = self._installer.retire(state, old) if old else self._scheduler.within(0, [])
         await self._switches.confirm(rivals)

@@ -16,7 +16,7 @@ from orchestrator.control.network.switches import RuleRef
 from orchestrator.model.chain import Chain
 from orchestrator.model.ledger import Resource
 from orchestrator.model.plan import Placement
-from orchestrator.steering.flow_specs import FlowSpec
+from orchestrator.steering.flow_specs import FlowSpec, traffic_of
 from orchestrator.steering.neighbours import NEIGHBOUR_RATE
 from orchestrator.steering.paths import RenderedPath
 from orchestrator.steering.rules import OWNER
@@ -181,6 +181,15 @@ class ChainState(PathState):
     kind: ClassVar[PathKind] = "chain"
     promised: Chain | None = None
     """As last acknowledged. A change that fails before it is acknowledged goes back to this."""
+    confirmed: Chain | None = None
+    """The last form whose packets every ingress is known to have entries for."""
+
+    @property
+    def is_confirmed(self) -> bool:
+        return self.confirmed is not None and traffic_of(self.confirmed) == traffic_of(self.chain)
+
+    def record(self) -> PathRecord:
+        return PathState.record(self)._replace(unconfirmed=not self.is_confirmed)
 
     @property
     def shown(self) -> PathVersion | None:

@@ -29,6 +29,8 @@ class PathRecord(NamedTuple):
     serving: VersionRecord | None
     previous: tuple[VersionRecord, ...]
     reason: str | None
+    unconfirmed: bool = False
+    """An ingress may not know yet which packets the chain takes, and send them along another."""
 
 
 class InstanceRecord(NamedTuple):

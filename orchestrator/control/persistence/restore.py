@@ -29,7 +29,6 @@ from orchestrator.control.persistence.reload import (
     Entanglements,
     ReloadCheck,
     rematched,
-    takes_other_packets,
 )
 from orchestrator.model.chain import Chain
 from orchestrator.model.errors import BadInputError
@@ -109,11 +108,9 @@ class Restorer:
                 self._journal.put("closed", name, None)
         for state in self._registry.by_key.values():
             self._reconciler.resume(state)
-        before = dict(records_of(records, "chain", PathRecord))
         if handover:
-            self._check.vet(before, changes, handover)
-        states = self._registry.chains.items()
-        news = [state for id, state in states if takes_other_packets(state, before.get(id))]
+            self._check.vet(dict(records_of(records, "chain", PathRecord)), changes, handover)
+        news = [state for state in self._registry.chains.values() if not state.is_confirmed]
         self._containment.watch(news, 0.0 if handover else RECONNECT_SECONDS)
 
     def _declare(self, id: str, chain: Chain | None) -> None:

@@ -11,16 +11,18 @@ from dataclasses import replace
 from orchestrator.control.messages import commands
 from orchestrator.control.network.links import Links
 from orchestrator.control.network.switches import Switches
-from orchestrator.control.persistence.restore import declared_changes
+from orchestrator.control.persistence.restore import RECONNECT_SECONDS, declared_changes
 from orchestrator.model.errors import BadInputError
 from orchestrator.model.ledger import Ledger
 from orchestrator.model.match import Match
 from orchestrator.model.verifier import plan_faults
 from orchestrator.steering.pipeline import CLASSIFY, PORTS
+from orchestrator.watchdog import find_leaks
+from tests.support.fake.dataplane import dataplane_of
 from tests.support.fake.draws import edited, random_chain, random_network, widened, with_a_subnet
 from tests.support.fake.fabric import Journey
 from tests.support.fake.network import FakeNetwork
-from tests.support.fake.watch import Watch
+from tests.support.fake.watch import Watch, stored_policy
 
 STEPS_PER_RUN = 250
 IDS = [f"c{i}" for i in range(6)]
@@ -118,7 +120,7 @@ class Run:
         name = self.rng.choice(list(getattr(self.world.network, f"{kind}s")))
         self._request(commands.Drain(kind, name, self.rng.random() < 0.2))
 
-    def crash(self):
+    def crash(self, chains=None):
         self._collect()
         self._land_packets()
         self.world.crash()
@@ -129,7 +131,9 @@ class Run:
         self.open.clear()
         self._send_packets()
         self._land_packets()
-        if self.faults and self.rng.random() < 0.3:  # No start refuses a clash.
+        if chains is not None:
+            self.world.chains = chains
+        elif self.faults and self.rng.random() < 0.3:  # No start refuses a clash.
             self.world.chains = self._edit_file()
         self._note_file(declared_changes(self.world.records(), self.world.chains))
         self.world.start()
@@ -152,6 +156,7 @@ class Run:
                 lambda: self._fill_a_table(switch),
                 lambda: self._swap_cables(rng.sample(list(world.ends), 2)),
                 lambda: world.renumber(node),
+                self._start_without_an_ingress,
                 lambda: world.slow_to_start.add(rng.choice(list(world.network.functions))),
                 lambda: box and world.kill_instance(box.instance.id),
                 lambda: box and setattr(box, "passes", False),
@@ -161,6 +166,29 @@ class Run:
             ]
         )()
         self.counts["faults"] += 1
+
+    def _start_without_an_ingress(self):
+        """Start twice on a file with a new chain, while that chain's first switch is away."""
+        rng, world = self.rng, self.world
+        unused = sorted({*FILE_IDS} - {chain.id for chain in world.chains})
+        self.heal(share=1)
+        self.run_for(RECONNECT_SECONDS)
+        if not unused or not world.controller.is_quiet():
+            return
+        chain = replace(self._draw(unused[0]), symmetric=False, translated_source=None)
+        world.set_reachable(chain.source, False)
+        self.crash([*world.chains, chain])
+        self.run_for(rng.uniform(0.5, 8))
+        self.crash(world.chains)
+        self.run_for(RECONNECT_SECONDS + 5)
+        if chain.source != chain.destination:  # Else no other switch sees its packets.
+            leaks = find_leaks(world.network, [stored_policy(world)], dataplane_of(world))
+            assert not [leak for leak in leaks if leak.chain == chain.id], leaks
+            self.counts["starts without an ingress"] += 1
+
+    def run_for(self, seconds):
+        self._land_packets()
+        self.world.run_for(seconds)
 
     def _delete_a_rule(self, switch):
         key = self.rng.choice([*switch.table.rules] or [0])
