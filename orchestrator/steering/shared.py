@@ -103,6 +103,19 @@ class SharedEntries:
             self.remove(holder)
             self._stale = stale
 
+    def rules_without(self, holders: list[Holder], node: str) -> list[Rule]:
+        """Return a node's rules for fragments and errors as they would be without some holders."""
+        stale = self._stale.copy()
+        for holder in holders:
+            self.remove(holder)
+        purposes: list[Purpose] = ["fragments", "errors"]
+        slots = [(each, region) for each in purposes for region, _ in self._indexes[each].at(node)]
+        rules = [rule for slot in slots for rule in self._rules(*slot)]
+        for holder in holders:
+            self.add(holder)
+        self._stale = stale
+        return rules
+
     def set_route(self, node: str, far: str, path: RenderedPath | None) -> None:
         """Take note of the neighbour route from one node to another."""
         self._routes.pop((node, far), None)

@@ -286,6 +286,23 @@ def test_a_second_start_still_knows_that_an_ingress_lacks_a_chain(again, seconds
     assert not world.records()["chain", "telnet"].unconfirmed
 
 
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        (on_port(80), replace(TELNET, match=matching(1), symmetric=False)),
+        (replace(PLAIN, source="c", destination="a", symmetric=False), replace(WEB, priority=1)),
+        (NTP, DNS),
+    ],
+    ids=["errors of a symmetric chain", "errors of a one-way chain", "fragments"],
+)
+def test_an_absent_ingress_carries_no_errors_or_fragments_that_a_new_chain_owns(old, new):
+    world = running(square({"b": 4}), [old])
+    world.set_reachable("a", False)
+    world.chains = [old, new]
+    world.restart().run_for(0.1)
+    assert [leak for leak in leaks(world, [old, new]) if leak.chain] == []
+
+
 def test_a_chain_that_was_stored_but_never_reached_its_ingress_is_contained_after_a_crash():
     world = running(square({"b": 4}), [PLAIN])
     world.submit(AddChain(TELNET))

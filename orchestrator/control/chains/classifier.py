@@ -18,6 +18,8 @@ from orchestrator.steering.addresses import Addresses
 from orchestrator.steering.cautions import chain_cautions
 from orchestrator.steering.clashes import MatchIndex, Overlap, flaw
 from orchestrator.steering.desired_table import Item
+from orchestrator.steering.fields import FRAGMENT, ip
+from orchestrator.steering.fields import overlap as fields_overlap
 from orchestrator.steering.flow_specs import (
     MAX_ENTRIES,
     ClassifierEntry,
@@ -34,6 +36,7 @@ from orchestrator.steering.flow_specs import (
 )
 from orchestrator.steering.neighbours import NEIGHBOUR_RATE, neighbour_entries, spreading_rules
 from orchestrator.steering.paths import RenderedPath, drop_rule, entry_rules, meter_for
+from orchestrator.steering.rules import fields
 from orchestrator.steering.shared import Holder, SharedEntries, Slot
 from orchestrator.steering.treatment import Treatment, includes
 
@@ -124,6 +127,22 @@ class Classifier:
             and not _has_functions(rival, theirs, chain, mine)
         }
         return list(found)
+
+    def shared_carriers(
+        self, changed: list[ChainState], node: str
+    ) -> Iterator[tuple[ChainState, FlowSpec, int]]:
+        """Yield the cookies of the rules that carried a node's fragments and ICMP errors before
+        some chains changed, each with a changed chain and the flow spec that now has a claim."""
+        holders = [holder for state in changed for holder in self._holders.get(state, ())]
+        rules = [rule for rule in self._shared.rules_without(holders, node) if not rule.drops]
+        for state in changed if rules else ():
+            for spec in flow_specs(state.chain, self._addresses):
+                addresses = fields(**ip(src=spec.source, dst=spec.destination))
+                for rule in rules if ingress(state.chain, spec) == node else ():
+                    shown = dict(rule.match)["ip_proto"]
+                    fits = shown == FRAGMENT or spec.protocol in (None, shown)
+                    if fits and fields_overlap(addresses, rule.match):
+                        yield state, spec, rule.cookie
 
     def warnings(self, chain: Chain) -> tuple[str, ...]:
         """Return what the chain's match drops, or would drop, beside the other chains."""

@@ -6,12 +6,15 @@ from dataclasses import dataclass
 from orchestrator.control.chains.classifier import Classifier
 from orchestrator.control.chains.reconciler import Reconciler
 from orchestrator.control.chains.registry import Registry
-from orchestrator.control.chains.state import ChainState
+from orchestrator.control.chains.state import ChainState, PathState
 from orchestrator.control.kernel.event_log import EventLog
 from orchestrator.control.kernel.scheduler import Future, Scheduler
+from orchestrator.control.messages.records import neighbour_route
 from orchestrator.control.network.switch import SwitchState
 from orchestrator.control.network.switches import Switches
 from orchestrator.model.chain import Chain
+from orchestrator.steering.rules import OWNER_MASK
+from orchestrator.steering.treatment import Treatment, includes
 
 
 @dataclass(eq=False)
@@ -90,12 +93,22 @@ class Containment:
 
     def _exposures(
         self, node: str, changed: list[ChainState]
-    ) -> Iterator[tuple[ChainState, ChainState]]:
+    ) -> Iterator[tuple[ChainState, PathState]]:
         """Yield pairs of chains, of which the second may be getting the first one's packets."""
         changed = [state for state in changed if state.promised and not state.deleted]
         for state in changed:
             for id in self._classifier.weaker_beneath(state.chain, node):
                 yield state, self._registry.chains[id]
+        for state, spec, cookie in self._classifier.shared_carriers(changed, node):
+            chain = state.chain
+            route = neighbour_route(chain.source, chain.destination).id
+            carrier = self._registry.by_number.get(cookie & ~OWNER_MASK)
+            carrier = carrier or self._registry.by_key.get(("neighbours", route))
+            if carrier and carrier.working:
+                given = carrier.working.placement.chain
+                replies = given.source != node
+                if not includes(Treatment.of(given, replies), Treatment.of(chain, spec.reply)):
+                    yield state, carrier
         # The switch knows these by their old matches, which the index no longer has.
         for i, victim in enumerate(changed if len(changed) > 1 else ()):
             yield changed[i - 1], victim
