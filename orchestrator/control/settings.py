@@ -6,7 +6,7 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from orchestrator.control.messages.commands import Reoptimize
 from orchestrator.placement.online import OnlineMethod
-from orchestrator.steering.paths import LABELS_PER_PORT
+from orchestrator.steering.labels import LABELS_PER_PORT
 
 
 def setting(default: Any, metavar: str | None, help: str, **bounds: Any) -> Any:

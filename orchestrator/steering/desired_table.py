@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple
 
 from orchestrator.steering.features import Feature, supported
 from orchestrator.steering.fields import TRANSPORTS, overlap
-from orchestrator.steering.pipeline import CHAINS, CLASSIFY, DROP_THE_REST, RELAY_NEIGHBOURS
+from orchestrator.steering.pipeline import CHAINS, CLASSIFY, DROP_THE_REST, EXIT_ERRORS, PORTS, REFUSE_MULTICAST, RELAY_NEIGHBOURS
 from orchestrator.steering.rules import Fields, Group, Meter, Rule, RuleKey
 
 MAX_EXACT_HOLES = 64
@@ -170,12 +170,19 @@ def _turn(change: Change) -> tuple[int, int, int]:
     """
     verb, item = change
     if not isinstance(item, Rule):
-        return (5 if verb == "delete" else 0), 0, 0
+        return (7 if verb == "delete" else 0), 0, 0
+    if is_exit(item):  # They tell apart all that enters the instance, so that must change first.
+        return (6, 0, item.priority) if verb == "delete" else (5, 0, -item.priority)
     if verb == "delete":
         return (2 if item.table == CLASSIFY else 4), item.table, item.priority
     if item.priority == DROP_THE_REST:  # While there is certainly room.
         return 0, 0, 0
     return (3 if item.goto == CLASSIFY else 1), -item.table, -item.priority
+
+
+def is_exit(rule: Rule) -> bool:
+    """Tell whether a rule classifies the packets that come out of a routed instance."""
+    return rule.table == PORTS and EXIT_ERRORS <= rule.priority < REFUSE_MULTICAST
 
 
 def leaves_a_hole(rule: Rule) -> bool:

@@ -74,7 +74,7 @@ def verdicts(region: Region, overlapping: list[Candidate]) -> Iterator[Verdict]:
         exposed = any(
             c.region != region or _matches_fragments(c.interest, protocol) for c in fitting
         )
-        yield Verdict(_entry(region, protocol), protocol, owners, carriers, exposed)
+        yield Verdict(fragment_entry(region, protocol), protocol, owners, carriers, exposed)
 
 
 def _shadows(high: Interest, low: Interest, shown: int) -> bool:
@@ -112,7 +112,7 @@ def _matches_fragments(interest: Interest, shown: int) -> bool:
     return not interest.has_ports and interest.protocol in (None, shown)
 
 
-def _entry(region: Region, protocol: int) -> ClassifierEntry:
+def fragment_entry(region: Region, protocol: int) -> ClassifierEntry:
     match = region.match() | {"ip_proto": protocol}
     if name := TRANSPORTS.get(protocol):
         match |= {f"{name}_src": 0, f"{name}_dst": 0}

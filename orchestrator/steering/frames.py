@@ -20,6 +20,13 @@ NEAREST_BRIDGE = 0x0180C200000E
 SENDER, REFLECT, REFLECTED, THROUGH = (0x025FC0000000 + i for i in range(4))
 NEXT_HOP = 0x025FC0800000
 """The MAC address that the switches stand for, towards a routed function and for a NAT."""
+UNRESOLVED = NEXT_HOP, 0xFFFFFF800000
+"""The range of addresses that the switches write, and must replace by a host's on delivery."""
+MARKS = 0x025FC0C00000, 0xFFFFFFFFE000
+"""The part of that range whose addresses stand for a direction and a label."""
+BROADCAST = 0xFFFFFFFFFFFF
+VLAN = 0x8100
+PROBE_LABEL = 4094
 
 ProbeKind = Literal["hello", "echo", "health"]
 _KINDS: dict[ProbeKind, tuple[int, int]] = {
@@ -86,6 +93,17 @@ def reflected(frame: bytes, datapath_id: int, port: int) -> bytes | None:
     if frame[:6] != REFLECT.to_bytes(6):
         return None
     return REFLECTED.to_bytes(6) + stamp(datapath_id, port).to_bytes(6) + frame[12:]
+
+
+def with_label(frame: bytes, label: int) -> bytes:
+    return frame[:12] + VLAN.to_bytes(2) + label.to_bytes(2) + frame[12:]
+
+
+def without_label(frame: bytes) -> tuple[bytes, int | None]:
+    """Return a frame less its VLAN tag, and the id in that tag if it had one."""
+    if int.from_bytes(frame[12:_HEADER]) != VLAN:
+        return frame, None
+    return frame[:12] + frame[16:], int.from_bytes(frame[_HEADER:16]) & 0xFFF
 
 
 def read_neighbour(frame: bytes) -> Neighbour | None:

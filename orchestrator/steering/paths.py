@@ -1,12 +1,12 @@
 """Rendered paths: one direction of a placement as ports and labels, and the rules for it."""
 
-from collections.abc import Iterable, Iterator
-from itertools import zip_longest
-from typing import NamedTuple
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Literal, NamedTuple
 
 from orchestrator.steering.flow_specs import ClassifierEntry
-from orchestrator.steering.pipeline import CLASSIFY, DELIVER, LABELS, POP, PORTS, PUSH, UNTAGGED
-from orchestrator.steering.rules import IN_PORT, VLAN_PRESENT, Action, Meter, Rule
+from orchestrator.steering.frames import MARKS, NEXT_HOP
+from orchestrator.steering.pipeline import CLASSIFY, DELIVER, LABELS, OTHER_MARKS, POP, PORTS, PUSH, TO_MARKS, UNTAGGED
+from orchestrator.steering.rules import IN_PORT, SHARED, VLAN_PRESENT, Action, Bucket, Fields, Group, Meter, Rule, fields
 
 BURST_SECONDS = 0.25
 """A meter drops and does not queue. With a burst under TCP's least retransmission timeout of
@@ -14,7 +14,13 @@ BURST_SECONDS = 0.25
 MIN_BURST_KBIT = 128
 """Room for a few full-size packets, however slow the chain."""
 MAX_KBIT = 2**32 - 1
-LABELS_PER_PORT = 4094
+BUCKET_WEIGHT = 1000
+
+Passage = Literal["label", "mark", "routed", "tap"]
+"""How a packet is known at a segment's end: by its VLAN label or else its port, by the source MAC
+address that stands for its label, or by its IP headers. At a tap it has never left the switch."""
+Onward = tuple[tuple[Action, ...], int | None]
+"""Actions, and the next table."""
 
 
 class Segment(NamedTuple):
@@ -25,7 +31,21 @@ class Segment(NamedTuple):
     to: str
     in_port: int
     label: int = UNTAGGED
-    """The VLAN id that the packet wears meanwhile. Without one, the port is the label."""
+    """The VLAN id or the mark that the packet wears meanwhile."""
+    passage: Passage = "label"
+    reply: bool = False
+    """Set only where it is part of a mark."""
+    macs: tuple[int, int] | None = None
+    """A routed instance's own addresses, behind `out_port` and behind `in_port`."""
+    members: tuple["Segment | None", ...] = ()
+    """For a spread step, the way through each instance. None stands for one that has failed."""
+    group: int = 0
+    """The select group that picks among the members."""
+
+    @property
+    def parts(self) -> Iterable["Segment"]:
+        """The ways that a packet can really take."""
+        return filter(None, self.members) if self.members else (self,)
 
     @property
     def pool(self) -> tuple[str, int]:
@@ -38,8 +58,23 @@ class Segment(NamedTuple):
             return self.node, min(self.in_port, self.out_port)
         return self.to, self.in_port
 
+    @property
+    def is_tagged(self) -> bool:
+        return self.passage == "label" and self.label != UNTAGGED
+
+    @property
+    def mark(self) -> int:
+        return MARKS[0] | self.reply << 12 | self.label
+
     def backwards(self) -> "Segment":
-        return Segment(self.to, self.in_port, self.node, self.out_port, self.label)
+        """Return the same part the other way."""
+        reply, macs = self.passage == "mark" and not self.reply, self.macs and self.macs[::-1]
+        ends = self.to, self.in_port, self.node, self.out_port
+        return Segment(*ends, self.label, self.passage, reply, macs)
+
+
+def spread_over(members: Sequence[Segment], group: int) -> Segment:
+    return Segment(*members[0][:4], UNTAGGED, members[0].passage, False, None, (*members,), group)
 
 
 class RenderedPath(NamedTuple):
@@ -48,6 +83,11 @@ class RenderedPath(NamedTuple):
     start: str
     segments: tuple[Segment, ...]
     meter: Meter | None = None
+
+    @property
+    def steps(self) -> list[Segment]:
+        """The segments that lead through instances."""
+        return [segment for segment in self.segments if segment.node == segment.to]
 
 
 def meter_for(id: int, bandwidth: float) -> Meter:
@@ -59,7 +99,7 @@ def entry_rules(
     path: RenderedPath, entries: Iterable[ClassifierEntry], cookie: int
 ) -> Iterator[Rule]:
     """Yield the rules that put packets on the path, at its first switch."""
-    actions, goto = _onward(None, path.segments[0] if path.segments else None)
+    actions, goto = onward(None, path.segments)
     meter = path.meter.id if path.meter else None
     for entry in entries:
         yield Rule(CLASSIFY, entry.priority, entry.match, actions, goto, meter, cookie)
@@ -69,59 +109,82 @@ def drop_rule(entry: ClassifierEntry, cookie: int) -> Rule:
     return Rule(CLASSIFY, entry.priority, entry.match, cookie=cookie)
 
 
-def transit_rules(path: RenderedPath, cookie: int) -> Iterator[tuple[str, Rule]]:
-    """Yield the rule that ends each segment, with its node, from the egress backwards."""
-    for arrival, onward in reversed(list(zip_longest(path.segments, path.segments[1:]))):
-        tag = VLAN_PRESENT | arrival.label if arrival.label else UNTAGGED
-        match = ("in_port", arrival.in_port), ("vlan_vid", tag)
-        yield arrival.to, Rule(PORTS, LABELS, match, *_onward(arrival, onward), cookie=cookie)
+def transit_rules(path: RenderedPath, cookie: int, both_ways: bool) -> Iterator[tuple[str, Rule]]:
+    """Yield the rules that end each segment, with their node, from the egress backwards.
 
-
-def _onward(
-    arrival: Segment | None, onward: Segment | None
-) -> tuple[tuple[Action, ...], int | None]:
-    """Return the actions and the next table that take a packet from one segment to the next."""
-    tagged = arrival is not None and arrival.label != UNTAGGED
-    strip = (POP,) if tagged else ()
-    if onward is None:
-        return strip, DELIVER
-    turns_back = arrival is not None and arrival.in_port == onward.out_port
-    output = Action("output", IN_PORT if turns_back else onward.out_port)
-    if onward.label == UNTAGGED:
-        return (*strip, output), None
-    label = Action("vlan_vid", VLAN_PRESENT | onward.label)
-    return ((label, output) if tagged else (PUSH, label, output)), None
-
-
-class LabelPool:
-    """One port's labels, handed out from 1 in rotation.
-
-    A barrier does not wait for a switch's datapath cache, which may act on a deleted rule for
-    seconds more. So a label that has come back is the last to go out again.
+    Those that follow a routed instance depend on other chains, and are in `exits`.
     """
+    for i, segment in reversed(list(enumerate(path.segments))):
+        for part in segment.parts if segment.passage in ("label", "mark") else ():
+            actions, goto = onward(part, path.segments[i + 1 :])
+            for priority, match in _arrivals(part, both_ways):
+                yield part.to, Rule(PORTS, priority, match, actions, goto, cookie=cookie)
+            if part.passage == "mark" and both_ways:
+                others = fields(eth_src=MARKS, in_port=part.in_port, vlan_vid=UNTAGGED)
+                yield part.to, Rule(PORTS, OTHER_MARKS, others, cookie=SHARED)
 
-    __slots__ = ("_last", "_taken")
 
-    def __init__(self, start: int = 0) -> None:
-        """The first label is the one after `start`."""
-        self._taken = 0  # Bit n - 1 stands for the number n.
-        self._last = start
+def _arrivals(part: Segment, both_ways: bool) -> Iterator[tuple[int, Fields]]:
+    tag = VLAN_PRESENT | part.label if part.is_tagged else UNTAGGED
+    match = ("in_port", part.in_port), ("vlan_vid", tag)
+    if part.passage == "label":
+        yield LABELS, match
+        return
+    yield LABELS, (("eth_src", part.mark), *match)
+    if both_ways:  # The instance's own answer to a packet that went the other way.
+        yield TO_MARKS, (("eth_dst", part.backwards().mark), *match)
 
-    def __len__(self) -> int:
-        return self._taken.bit_count()
 
-    def take(self, most: int) -> int | None:
-        """Take a number that is at most `most`, if one is free."""
-        for passed in self._last % most, 0:
-            taken = self._taken | (1 << passed) - 1
-            if (number := (~taken & taken + 1).bit_length()) <= most:
-                self.hold(number)
-                return number
-        return None
+def groups(path: RenderedPath) -> Iterator[tuple[str, Group]]:
+    """Yield the select group of each spread step, with its node."""
+    for segment in path.segments:
+        if segment.members:
+            feeds = [_feed(member, None) if member else () for member in segment.members]
+            yield segment.node, select_group(segment.group, feeds)
 
-    def hold(self, number: int) -> None:
-        self._taken |= 1 << number - 1
-        self._last = number
 
-    def give_back(self, number: int) -> None:
-        self._taken &= ~(1 << number - 1)
+def select_group(id: int, feeds: Sequence[tuple[Action, ...]]) -> Group:
+    """Return a group that spreads connections evenly over some lists of actions.
+
+    Open vSwitch leaves the hash to the datapath unless the weights are too unequal for that. Before
+    Linux 6.5 the kernel's hash differs between a connection's two directions, and Open vSwitch's
+    own does not. So a last, light bucket repeats the first.
+    """
+    return Group(id, (*(Bucket(BUCKET_WEIGHT, feed) for feed in feeds), Bucket(1, feeds[0])))
+
+
+def onward(arrival: Segment | None, rest: Sequence[Segment]) -> Onward:
+    """Return what takes a packet from the end of one segment into the next."""
+    actions: list[Action] = []
+    if arrival and arrival.passage == "routed":
+        actions.append(Action("eth_dst", NEXT_HOP))
+    for segment in rest:
+        if segment.members:
+            # The hash takes in the tag and both MAC addresses, which differ by direction.
+            actions += *_strip(arrival), *_HASHED_ALIKE, Action("group", segment.group)
+        else:
+            actions += _feed(segment, arrival)
+        if segment.passage != "tap":
+            return tuple(actions), None
+        arrival = arrival and arrival._replace(label=UNTAGGED)
+    return (*actions, *_strip(arrival)), DELIVER
+
+
+_HASHED_ALIKE = Action("eth_src", NEXT_HOP + 1), Action("eth_dst", NEXT_HOP)
+
+
+def _strip(arrival: Segment | None) -> tuple[Action, ...]:
+    return (POP,) if arrival and arrival.is_tagged else ()
+
+
+def _feed(part: Segment, arrival: Segment | None) -> tuple[Action, ...]:
+    turns_back = arrival is not None and arrival.in_port == part.out_port
+    output, strip = Action("output", IN_PORT if turns_back else part.out_port), _strip(arrival)
+    if part.is_tagged:
+        label = Action("vlan_vid", VLAN_PRESENT | part.label)
+        return (label, output) if strip else (PUSH, label, output)
+    if part.passage == "mark":
+        return *strip, Action("eth_src", part.mark), output
+    if part.macs:
+        return *strip, Action("eth_src", NEXT_HOP), Action("eth_dst", part.macs[0]), output
+    return *strip, output

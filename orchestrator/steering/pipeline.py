@@ -14,10 +14,16 @@ from orchestrator.steering.rules import CONTROLLER, IN_PORT, VLAN_PRESENT, Actio
 PORTS, CLASSIFY, DELIVER = TABLES = 0, 1, 2
 
 # Priorities in PORTS. Host ports come first, so that no host can forge a label or a probe.
-ADMIT_ADVERTISEMENTS, REFUSE_ADVERTISEMENTS, ADMIT_HOSTS, REFUSE_HOSTS = 520, 510, 500, 400
-REFLECT_PROBES, HEAR_PROBES, LABELS = 310, 200, 100
+ADMIT_ADVERTISEMENTS, REFUSE_ADVERTISEMENTS, COPY_SOLICITATIONS = 520, 510, 505
+ADMIT_HOSTS, REFUSE_HOSTS = 500, 400
+REFLECT_PROBES, HEAR_INSTANCE_PROBES, HEAR_PROBES = 310, 210, 200
+LABELS, OTHER_MARKS, TO_MARKS = 100, 90, 80
+# Also in PORTS, for the ports of routed instances alone. Those from EXIT_FRAGMENTS on begin ranges.
+ANSWER_ROUTERS, HEAR_ROUTERS, REFUSE_MULTICAST = 30020, 30010, 30000
+EXIT_FRAGMENTS, EXITS, EXIT_ERRORS = 10000, 1000, 700
 # Priorities in CLASSIFY. FIND_TRANSLATED and those from FRAGMENTS on each begin a range.
 REFUSE_TAGS, KEEP_LOCAL, SPREAD_LINK_LOCAL, CARRY_NEIGHBOURS = 63000, 62000, 61000, 60000
+REFUSE_ANSWERS, ANSWER_HOSTS = 62500, 60500
 FIND_TRANSLATED, SPREAD_ANNOUNCEMENTS, CARRY_LOCALLY, SPREAD_THE_REST = 50000, 45000, 44000, 43000
 RELAY_NEIGHBOURS = 40000
 FRAGMENTS, CHAINS, ICMP_ERRORS = 20000, 5000, 4200
@@ -25,6 +31,7 @@ FRAGMENTS, CHAINS, ICMP_ERRORS = 20000, 5000, 4200
 them from the top down then loses no packet."""
 # Priorities in DELIVER.
 ANNOUNCED, SOLICITED, HAIRPIN, ADDRESSED, UNADDRESSED, ONLY_PORT = 50, 40, 30, 20, 15, 10
+RESOLVE_NEIGHBOURS, RESOLVE_HOST, RESOLVE_PORT, RESOLVE_ONLY_PORT = 60, 36, 34, 32
 # In every table. Above 0, so that another app's table-miss rule forwards nothing.
 DROP_THE_REST = 1
 
@@ -37,31 +44,38 @@ _UNSPECIFIED = IPv6Network("::/128")
 
 
 def fixed_rules(
-    node: str, hosts: Mapping[int, HostPort], addresses: Addresses, lacks: Lacks = ()
+    node: str, hosts: Mapping[int, HostPort], addresses: Addresses, lacks: Lacks = (), learns: bool = False
 ) -> set[Rule]:
-    """Return a switch's rules that belong to no chain. `hosts` is by port number."""
+    """Return a switch's rules that belong to no chain. `hosts` is by port number.
+
+    If the controller `learns` the hosts' MAC addresses, it gets a copy of what they say of them.
+    """
     ask_controller = (Action("output", CONTROLLER),)
     rules = {Rule(table, DROP_THE_REST, ()) for table in TABLES}
-    for kind in frames.LLDP, frames.HEALTH:
-        probes = fields(eth_type=kind, vlan_vid=UNTAGGED)
+    for eth_type in frames.LLDP, frames.HEALTH:
+        probes = fields(eth_type=eth_type, vlan_vid=UNTAGGED)
         rules.add(Rule(PORTS, HEAR_PROBES, probes, ask_controller))
+    for match in fields(eth_src=frames.SENDER), fields(eth_dst=frames.SENDER):
+        rules.add(Rule(PORTS, HEAR_INSTANCE_PROBES, match, ask_controller))
     if not hosts:
         return rules
+    if learns:
+        rules.add(Rule(CLASSIFY, REFUSE_ANSWERS, fields(eth_dst=frames.SENDER)))
     # A switch that parses two tags would admit a VLAN that hides under a priority tag.
     rules.add(Rule(CLASSIFY, REFUSE_TAGS, fields(vlan_vid=(VLAN_PRESENT, VLAN_PRESENT))))
     # Sites may use the same link-local address, which duplicate address detection would forbid.
     duplicate_check = solicitation(LINK_LOCAL) | ip(src=_UNSPECIFIED)
     rules.add(Rule(CLASSIFY, KEEP_LOCAL, fields(**duplicate_check)))
     everywhere = tuple(Action("output", port) for port in sorted(hosts))
-    for match in arp(), solicitation(), advertisement():
-        rules.add(Rule(CLASSIFY, RELAY_NEIGHBOURS, fields(**match), ask_controller))
-        rules.add(Rule(DELIVER, UNADDRESSED, fields(**match), everywhere))
+    for kind in arp(), solicitation(), advertisement():
+        rules.add(Rule(CLASSIFY, RELAY_NEIGHBOURS, fields(**kind), ask_controller))
+        rules.add(Rule(DELIVER, UNADDRESSED, fields(**kind), everywhere))
     if len(hosts) > 1:
-        for match in *link_local_discovery(), *gratuitous_arp(addresses.at(node)):
-            rules.add(Rule(DELIVER, ANNOUNCED, fields(**match), everywhere))
+        for kind in *link_local_discovery(), *gratuitous_arp(addresses.at(node)):
+            rules.add(Rule(DELIVER, ANNOUNCED, fields(**kind), everywhere))
     for port, host in hosts.items():
         prefixes = addresses.behind(node, host)
-        rules.update(_admission(port, prefixes, lacks))
+        rules.update(_admission(port, prefixes, lacks, learns))
         rules.update(_delivery(port, host, prefixes, only=len(hosts) == 1))
     return rules
 
@@ -85,20 +99,24 @@ def reflection_rule(datapath_id: int, port: int) -> Rule:
     return Rule(PORTS, REFLECT_PROBES, match, actions)
 
 
-def _admission(port: int, prefixes: list[Prefix], lacks: Lacks) -> Iterator[Rule]:
+def _admission(port: int, prefixes: list[Prefix], lacks: Lacks, learns: bool) -> Iterator[Rule]:
     """Let in packets from the port's own addresses that are in no VLAN, and nothing else."""
-    matches = [(ADMIT_HOSTS, solicitation())]  # It may come from a link-local address, or none.
+    # The tag tells such a copy from a frame that the controller is to relay.
+    tag = Action("vlan_vid", VLAN_PRESENT | frames.PROBE_LABEL)
+    copy = (PUSH, tag, Action("output", CONTROLLER), POP) if learns else ()
+    # A solicitation may come from a link-local address, or none.
+    matches = [(COPY_SOLICITATIONS if learns else ADMIT_HOSTS, solicitation(), copy)]
     for prefix in prefixes:
-        matches.append((ADMIT_HOSTS, ip(src=prefix)))
+        matches.append((ADMIT_HOSTS, ip(src=prefix), ()))
         if prefix.version == 4:
-            matches.append((ADMIT_HOSTS, arp(spa=prefix)))
+            matches.append((ADMIT_HOSTS, arp(spa=prefix), copy))
     for prefix in LINK_LOCAL, *prefixes:
         if prefix.version == 6:
-            matches.append((ADMIT_ADVERTISEMENTS, advertisement(prefix)))
-    for priority, match in matches:
-        for tag, actions in (UNTAGGED, ()), (PRIORITY_TAGGED, (POP,)):
-            admitted = supported(fields(in_port=port, vlan_vid=tag, **match), lacks)
-            yield Rule(PORTS, priority, admitted, actions, goto=CLASSIFY)
+            matches.append((ADMIT_ADVERTISEMENTS, advertisement(prefix), copy))
+    for priority, match, actions in matches:
+        for vid, strip in (UNTAGGED, ()), (PRIORITY_TAGGED, (POP,)):
+            admitted = supported(fields(in_port=port, vlan_vid=vid, **match), lacks)
+            yield Rule(PORTS, priority, admitted, (*strip, *actions), goto=CLASSIFY)
     yield Rule(PORTS, REFUSE_ADVERTISEMENTS, fields(in_port=port, **advertisement()))
     yield Rule(PORTS, REFUSE_HOSTS, fields(in_port=port))
 

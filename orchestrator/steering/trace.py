@@ -1,11 +1,11 @@
 """Following a packet through one switch's rules, and writing rules for people."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from ipaddress import IPv4Network, IPv6Network
 
 from orchestrator.steering.fields import with_mask
 from orchestrator.steering.pipeline import PORTS, UNTAGGED
-from orchestrator.steering.rules import CONTROLLER, IN_PORT, VLAN_PRESENT, Fields, Rule
+from orchestrator.steering.rules import CONTROLLER, IN_PORT, VLAN_PRESENT, Action, Fields, Group, Rule
 
 Packet = dict[str, int]
 
@@ -15,21 +15,33 @@ def sample(match: Fields) -> Packet:
     return {name: value if isinstance(value, int) else value[0] for name, value in match}
 
 
-def cross(rules: Iterable[Rule], packet: Packet) -> tuple[list[Rule], int | None]:
-    """Return the rules that a packet meets and the port that it leaves by, and change it."""
+def cross(
+    rules: Iterable[Rule], groups: Mapping[int, Group], packet: Packet
+) -> tuple[list[Rule], list[int]]:
+    """Return the rules that a packet meets and the ports that it leaves by, and change it.
+
+    In a group it takes the first bucket that has actions.
+    """
     ranked = sorted(rules, key=lambda rule: -rule.priority)
     met: list[Rule] = []
+    ports: list[int] = []
+
+    def apply(actions: Iterable[Action]) -> None:
+        for kind, value in actions:
+            if kind == "output":
+                ports.append(packet["in_port"] if value == IN_PORT else value)
+            elif kind == "group":
+                apply(next((each.actions for each in groups[value].buckets if each.actions), ()))
+            elif kind != "push_vlan":
+                packet["vlan_vid" if kind == "pop_vlan" else kind] = value
+
     table: int | None = PORTS
     packet.setdefault("vlan_vid", UNTAGGED)
     while rule := next((r for r in ranked if r.table == table and _fits(packet, r.match)), None):
         met.append(rule)
-        for kind, value in rule.actions:
-            if kind == "output":
-                return met, packet["in_port"] if value == IN_PORT else value
-            if kind in ("vlan_vid", "pop_vlan"):
-                packet["vlan_vid"] = value
+        apply(rule.actions)
         table = rule.goto
-    return met, None
+    return met, ports
 
 
 def describe(rule: Rule) -> str:
@@ -39,6 +51,8 @@ def describe(rule: Rule) -> str:
         if kind == "output":
             port = {IN_PORT: "in_port", CONTROLLER: "controller"}.get(value, value)
             effects.append(f"output {port}")
+        elif kind == "group":
+            effects.append(f"group {value}")
         else:
             effects.append(kind if kind.endswith("_vlan") else f"set {kind}={_value(kind, value)}")
     if rule.goto is not None:
@@ -66,5 +80,5 @@ def _value(name: str, given: int | tuple[int, int]) -> str:
     if name == "eth_type":
         return f"{value:#06x}"
     if name in ("eth_dst", "eth_src"):
-        return value.to_bytes(6).hex(":")
+        return "/".join(part.to_bytes(6).hex(":") for part in (value, mask) if part is not None)
     return str(value) if mask is None else f"{value}-{value | ~mask & 0xFFFF}"

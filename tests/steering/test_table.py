@@ -1,5 +1,5 @@
 from orchestrator.steering.desired_table import Change, DesiredTable
-from orchestrator.steering.paths import LabelPool
+from orchestrator.steering.labels import LabelPool
 from orchestrator.steering.rules import Meter, Rule
 
 

@@ -15,7 +15,8 @@ from orchestrator.model.ledger import Resource
 from orchestrator.model.network import Network
 from orchestrator.model.plan import Placement
 from orchestrator.steering.frames import stamp
-from orchestrator.steering.paths import LabelPool, RenderedPath, Segment, meter_for
+from orchestrator.steering.paths import RenderedPath, Segment, meter_for
+from orchestrator.steering.labels import LabelPool
 
 SPARE_LABELS = 4
 """A port counts as full with this many left, since one route may cross it several times."""

@@ -1,0 +1,45 @@
+"""Handing out the labels of one port."""
+
+LABELS_PER_PORT = 4094
+
+
+class LabelPool:
+    """One port's labels, handed out from 1 in rotation.
+
+    A barrier does not wait for a switch's datapath cache, which may act on a deleted rule for
+    seconds more. So a label that has come back is the last to go out again.
+    """
+
+    __slots__ = ("_again", "_last", "_taken")
+
+    def __init__(self, start: int = 0) -> None:
+        """The first label is the one after `start`."""
+        self._taken = 0  # Bit n - 1 stands for the number n.
+        self._again: list[int] = []  # A label once for each holder but the first.
+        self._last = start
+
+    def __len__(self) -> int:
+        return self._taken.bit_count()
+
+    def take(self, most: int) -> int | None:
+        """Take a number that is at most `most`, if one is free."""
+        for passed in self._last % most, 0:
+            taken = self._taken | (1 << passed) - 1
+            if (number := (~taken & taken + 1).bit_length()) <= most:
+                self.hold(number)
+                return number
+        return None
+
+    def hold(self, number: int) -> None:
+        """Take a given number. It is free again once each holder has given it back."""
+        if self._taken >> number - 1 & 1:
+            self._again.append(number)
+        else:
+            self._taken |= 1 << number - 1
+            self._last = number
+
+    def give_back(self, number: int) -> None:
+        if number in self._again:
+            self._again.remove(number)
+        else:
+            self._taken &= ~(1 << number - 1)
