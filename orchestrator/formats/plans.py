@@ -15,7 +15,7 @@ from orchestrator.model.chain import Chain
 from orchestrator.model.cost import Cost
 from orchestrator.model.errors import BadInputError, FailedError
 from orchestrator.model.network import Network
-from orchestrator.model.plan import Instance, Placement, Plan, Rejection, Step
+from orchestrator.model.plan import Instance, Placement, Plan, Rejection, Step, step_on
 from orchestrator.model.rule_set import Rules
 
 _Total = Annotated[float, read_by(to_total), WithJsonSchema({"type": "number"})]
@@ -50,6 +50,8 @@ class StepDocument(_Open):
     hop: Count
     """The position in `path` of the node that runs the function."""
     instance: LongName | None = None
+    instances: Many[LongName] | None = None
+    """All the instances of a step that is spread, each with an equal share. `instance` is first."""
 
 
 class PlacementDocument(_Open):
@@ -106,8 +108,12 @@ def placement_to_document(placement: Placement, network: Network) -> dict[str, A
         chain=placement.chain.id,
         path=list(placement.path),
         links=list(placement.links) if network.has_parallel_links else None,
-        steps=[present(**step._asdict()) for step in placement.steps],
+        steps=[_step_to_document(step) for step in placement.steps],
     )
+
+
+def _step_to_document(step: Step) -> dict[str, Any]:
+    return present(**step._asdict(), instances=list(step.instances) if step.instances[1:] else None)
 
 
 def read_plan(path: FilePath, network: Network, chains: Iterable[Chain]) -> Plan:
@@ -160,8 +166,21 @@ def _to_placement(
     links = given.links
     if links is None:
         links = tuple(_only_link(network, *ends) for ends in pairwise(given.path))
-    steps = tuple(Step(**step.__dict__) for step in given.steps)
-    return Placement(_chain(given.chain, chains), given.path, links, steps)
+    steps = []
+    for i, step in enumerate(given.steps):
+        with inside("steps", i):
+            steps.append(_to_step(step))
+    return Placement(_chain(given.chain, chains), given.path, links, tuple(steps))
+
+
+def _to_step(given: StepDocument) -> Step:
+    if given.instances is None:
+        return Step(given.function, given.hop, given.instance)
+    if not given.instances:
+        raise BadInputError("name at least one instance, or leave this key out", ("instances",))
+    if given.instance not in (None, given.instances[0]):
+        raise BadInputError(f"{given.instance!r} is not the first of `instances`", ("instance",))
+    return step_on(given.function, given.hop, given.instances)
 
 
 def _only_link(network: Network, one: str, other: str) -> str:

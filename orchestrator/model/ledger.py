@@ -8,16 +8,20 @@ from those numbers and never accumulated.
 import math
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from itertools import islice
 from typing import Literal, NamedTuple, cast
 
 import numpy as np
 
+from orchestrator.model.chain import Chain
 from orchestrator.model.cost import Cost
 from orchestrator.model.graph import by_arc
-from orchestrator.model.network import Network
-from orchestrator.model.plan import Instance, Placement, Plan, Rejection
+from orchestrator.model.network import Function, Network
+from orchestrator.model.plan import MAX_MEMBERS, Instance, Placement, Plan, Rejection
 from orchestrator.model.rule_set import RULE_SETS, Rules
+from orchestrator.model.sharing import shares_freely
+from orchestrator.model.tenants import Tenancy, Tenants
 
 UNITS = 10**9
 """Units in one Mbit/s."""
@@ -54,6 +58,13 @@ Usage = dict[int | str | Pool, int]
 """Units held on arcs (by number), instances (by id) and pools."""
 
 
+class _Hold(NamedTuple):
+    """A chain's standing reservation: units by instance."""
+
+    chain: Chain
+    units: Mapping[str, int]
+
+
 class Ledger:
     """The residual capacity of a network under one rule set. It records, and does not judge.
 
@@ -69,7 +80,16 @@ class Ledger:
         self.barred: set[Resource] = set()
         self._placements: dict[str, list[Placement]] = {}
         self._held: dict[str, Usage] = {}
+        self._holds: dict[str, _Hold] = {}
+        self._lent_holds: dict[str, _Hold] = {}
         self._used: Usage = {}
+        self._tenants = Tenants()
+        self._guarded = frozenset(
+            name
+            for name, function in network.functions.items()
+            if not (shares_freely(function) or self.rule_set.pooled)
+        )
+        """The functions whose tenants matter."""
         self._sites: dict[tuple[str, str], list[Instance]] = {}
         self._pools: dict[tuple[str, str, str | None], dict[str, float]] = {}
         self._owned: dict[str, tuple[Instance, ...]] = {}
@@ -125,6 +145,12 @@ class Ledger:
         """Return one chain's share of `load`."""
         return self._held.get(chain, {}).get(resource, 0) / UNITS
 
+    def conflicts(self, chain: Chain, function: str) -> Mapping[str, str]:
+        """Return the instances that a chain may not share, each with a tenant that is why."""
+        if function not in self._guarded:
+            return {}
+        return self._tenants.conflicts(chain, self.network.functions[function])
+
     def is_idle(self, instance: str) -> bool:
         return instance not in self._used
 
@@ -145,7 +171,7 @@ class Ledger:
     def copy(self) -> "Ledger":
         twin = Ledger.__new__(Ledger)
         twin.__dict__.update(
-            (name, value.copy() if isinstance(value, dict | set | np.ndarray) else value)
+            (name, value.copy() if isinstance(value, dict | set | np.ndarray | Tenants) else value)
             for name, value in self.__dict__.items()
         )
         twin._placements = {chain: list(each) for chain, each in self._placements.items()}
@@ -159,12 +185,14 @@ class Ledger:
         """Reserve a placement's needs, and open the instances that it lacks."""
         chain = placement.chain
         if not self.rule_set.pooled:
-            for function, hop, instance in placement.steps:
-                if instance is not None and instance not in self.instances:
-                    owner = chain.id if chain.is_dedicated(function, self.network) else None
-                    self.open(Instance(instance, placement.path[hop], function, owner))
+            for step in placement.steps:
+                for id in step.instances:
+                    if id not in self.instances:
+                        function, node = step.function, placement.path[step.hop]
+                        owner = chain.id if chain.is_dedicated(function, self.network) else None
+                        self.open(Instance(id, node, function, owner))
         self._placements.setdefault(chain.id, []).append(placement)
-        self._hold(chain.id)
+        self._recount(chain.id)
 
     def remove(self, placement: Placement, *, keep_instances: bool = False) -> None:
         """Return a placement's reservations, and close the instances that it leaves idle."""
@@ -172,7 +200,7 @@ class Ledger:
         self._placements[chain].remove(placement)
         if not self._placements[chain]:
             del self._placements[chain]
-        self._hold(chain)
+        self._recount(chain)
         if keep_instances:
             return
         for resource in self._needs(placement):
@@ -182,20 +210,45 @@ class Ledger:
             elif isinstance(resource, str) and self.is_idle(resource):
                 self.close(resource)
 
+    def hold(self, placement: Placement) -> None:
+        """Reserve only what some steps put on open instances, in place of the chain's last hold.
+
+        It counts like one more version of the chain, but is not among its placements.
+        """
+        units: dict[str, int] = {}
+        for id, share in self._needs(replace(placement, links=())).items():
+            if isinstance(id, str):
+                units[id] = share
+        self._lent_holds.pop(placement.chain.id, None)
+        self._set_hold(_Hold(placement.chain, units))
+
+    def release_hold(self, chain_id: str) -> None:
+        """End a chain's hold, if it has one. The instances stay open."""
+        self._lent_holds.pop(chain_id, None)
+        if self._holds.pop(chain_id, None):
+            self._recount(chain_id)
+
     @contextmanager
     def without(self, chain: str) -> Iterator[None]:
         """Lend a chain's reservations back, to find it a new placement. Its instances stay."""
-        lent = self._placements.get(chain)
-        if not lent:
+        lent, hold = self._placements.get(chain), self._holds.pop(chain, None)
+        if not lent and not hold:
             yield
             return
-        self._placements[chain] = []  # The chain keeps its place in the order.
-        self._hold(chain)
+        if lent:
+            self._placements[chain] = []  # The chain keeps its place in the order.
+        if hold:
+            self._lent_holds[chain] = hold
+        self._recount(chain)
         try:
             yield
         finally:
-            self._placements[chain] = lent + self._placements.get(chain, [])
-            self._hold(chain)
+            if lent:
+                self._placements[chain] = lent + self._placements.get(chain, [])
+            if hold and self._lent_holds.pop(chain, None):
+                self._set_hold(hold)
+            else:
+                self._recount(chain)
 
     def open(self, instance: Instance) -> None:
         self.instances[instance.id] = instance
@@ -210,6 +263,9 @@ class Ledger:
         self._measure_instance(instance)
 
     def close(self, instance: str) -> None:
+        if not self.is_idle(instance):
+            for hold in [each for each in self._holds.values() if instance in each.units]:
+                self._set_hold(hold, closing=instance)
         closed = self.instances.pop(instance)
         self._sites[closed.node, closed.function].remove(closed)
         if closed.owner is not None and (
@@ -241,11 +297,14 @@ class Ledger:
             if chain.symmetric:
                 needs[arc ^ 1] = needs.get(arc ^ 1, 0) + units
         both_ways = units * 2 if chain.symmetric else units
-        for function, hop, instance in placement.steps:
-            target: str | Pool
+        for step in placement.steps:
+            function, hop, instance = step
             if not self.rule_set.pooled and instance is not None:
-                target, taken = instance, both_ways
-            elif chain.is_dedicated(function, network):
+                members = step.instances
+                for id in members:
+                    needs[id] = needs.get(id, 0) + (both_ways // len(members) or 1)
+                continue
+            if chain.is_dedicated(function, network):
                 # A dedicated step takes whole instances, so two steps never share one.
                 rate = network.functions[function].rate
                 target = Pool(path[hop], function, chain.id)
@@ -255,13 +314,18 @@ class Ledger:
             needs[target] = needs.get(target, 0) + taken
         return needs
 
-    def _hold(self, chain: str) -> None:
-        """Bring what the chain holds in line with its placements."""
+    def _recount(self, chain: str) -> None:
+        """Bring what the chain holds in line with its placements and its hold."""
         versions = self._placements.get(chain)
         after = self._needs(versions[0]) if versions else {}
         for placement in versions[1:] if versions else ():
             for resource, units in self._needs(placement).items():
                 after[resource] = max(units, after.get(resource, 0))
+        if hold := self._holds.get(chain):
+            for id, units in hold.units.items():
+                after[id] = max(units, after.get(id, 0))
+        if self._guarded:
+            self._tenants.record(chain, self._tenancies(versions or (), hold))
         changes = after
         if before := self._held.pop(chain, None):
             changes = {r: after.get(r, 0) - before.get(r, 0) for r in before | after}
@@ -269,6 +333,23 @@ class Ledger:
             self._held[chain] = after
         for resource, units in changes.items():
             self._change(resource, units)
+
+    def _tenancies(self, versions: Iterable[Placement], hold: _Hold | None) -> list[Tenancy]:
+        every = [
+            Tenancy(each.chain, step.function, id)
+            for each in versions
+            for step in each.steps
+            for id in step.instances
+        ]
+        if hold:
+            every += (Tenancy(hold.chain, self.instances[id].function, id) for id in hold.units)
+        return [tenancy for tenancy in every if tenancy.function in self._guarded]
+
+    def _set_hold(self, hold: _Hold, closing: str | None = None) -> None:
+        """Make a hold stand, on those of its instances that are open."""
+        units = {id: n for id, n in hold.units.items() if id in self.instances and id != closing}
+        self._holds[hold.chain.id] = _Hold(hold.chain, units)
+        self._recount(hold.chain.id)
 
     def _change(self, resource: int | str | Pool, units: int) -> None:
         used = self._used[resource] = self._used.get(resource, 0) + units
@@ -339,3 +420,11 @@ def barring(ledger: Ledger, resources: set[Resource]) -> Iterator[None]:
 def instances_for(load: float, rate: float) -> int:
     """Return how many pooled instances carry a positive load."""
     return max(1, math.ceil((load - TOLERANCE) / rate))
+
+
+def members_for(chain: Chain, function: Function) -> int:
+    """Return how many instances a new step is spread over. It is 1 if no spread can carry it."""
+    if not function.scale_out:
+        return 1
+    members = instances_for(chain.load, function.rate)
+    return members if members <= MAX_MEMBERS else 1

@@ -19,6 +19,8 @@ Constraint = Literal[
 `rules` is a demand that the paper's rule set cannot meet, `capacity` a chain that lost its room
 to others in a batch plan, and `work_limit` a search that gave up without proving anything.
 """
+MAX_MEMBERS = 64
+"""The most instances that one step is spread over."""
 
 
 class Instance(NamedTuple):

@@ -9,8 +9,9 @@ from orchestrator.model.chain import Chain
 from orchestrator.model.cost import Cost
 from orchestrator.model.ledger import Ledger, Pool, instances_for
 from orchestrator.model.network import Network
-from orchestrator.model.plan import Placement, Plan
+from orchestrator.model.plan import MAX_MEMBERS, Placement, Plan, Step
 from orchestrator.model.rule_set import RULE_SETS, Rules
+from orchestrator.model.sharing import shares_freely
 
 SLACK = 1e-6
 
@@ -58,6 +59,9 @@ def shape_faults(placement: Placement, network: Network, rules: Rules) -> Iterat
         yield "the paper's rules allow no node twice and no function on the source"
     if not pooled and any(step.instance is None for step in steps):
         yield "a step names no instance"
+    for step in () if pooled else steps:
+        if len(step.instances) > 1:
+            yield from _spread_faults(step, network)
     if chain.order is None and tuple(names) != chain.functions:
         yield "the functions do not run as listed"
     for sequence in chain.order or ():
@@ -75,14 +79,25 @@ def shape_faults(placement: Placement, network: Network, rules: Rules) -> Iterat
             yield f"the latency is {latency:g} ms; the limit is {chain.max_latency:g} ms"
 
 
+def _spread_faults(step: Step, network: Network) -> Iterator[str]:
+    name, count = step.function, len(step.instances)
+    if not network.functions[name].scale_out:
+        yield f"{name} is spread over {count} instances, but has no `scale_out`"
+    if count > MAX_MEMBERS:
+        yield f"{name} is spread over {count} instances; the limit is {MAX_MEMBERS}"
+    if len(set(step.instances)) < count:
+        yield f"{name} is spread over one instance twice"
+
+
 def _barred_faults(placement: Placement, ledger: Ledger) -> Iterator[str]:
     if not ledger.barred:
         return
     used = [("node", node, "") for node in placement.path]
     used += [("link", link, "") for link in placement.links]
-    for function, hop, instance in placement.steps:
-        node = placement.path[hop]
-        used += [("compute", node, ""), ("site", node, function), ("instance", instance or "", "")]
+    for step in placement.steps:
+        node = placement.path[step.hop]
+        used += [("compute", node, ""), ("site", node, step.function)]
+        used += [("instance", id, "") for id in step.instances]
     for kind, name, function in dict.fromkeys(used):
         if (kind, name, function) in ledger.barred:
             yield f"{kind} {name} {function}".rstrip() + " is not available"
@@ -103,18 +118,20 @@ def _bandwidth_faults(placement: Placement, ledger: Ledger) -> Iterator[str]:
 def _instance_faults(placement: Placement, ledger: Ledger) -> Iterator[str]:
     chain, network = placement.chain, ledger.network
     pooled = ledger.rule_set.pooled
-    uses = Counter(
-        (placement.path[hop], function, None if pooled else instance)
-        for function, hop, instance in placement.steps
-    )
+    uses: dict[tuple[str, str, str | None], list[float]] = {}
+    for step in placement.steps:
+        members = (None,) if pooled else step.instances
+        for id in members:
+            use = placement.path[step.hop], step.function, id
+            uses.setdefault(use, []).append(chain.load / len(members))
     if not pooled and len({instance for _, _, instance in uses}) < len(uses):
         yield "one instance id is used for two nodes or functions"
     opened: Counter[tuple[str, str]] = Counter()
-    for (node, function, name), count in uses.items():
-        rate = network.functions[function].rate
+    for (node, function, name), shares in uses.items():
+        count, rate = len(shares), network.functions[function].rate
         owner = chain.id if chain.is_dedicated(function, network) else None
         target = Pool(node, function, owner) if name is None else name
-        load = ledger.load(target) - ledger.held(chain.id, target) + count * chain.load
+        load = ledger.load(target) - ledger.held(chain.id, target) + sum(shares)
         if name is None:
             running = sum(i.owner == owner for i in ledger.instances_at(node, function))
             needed = count * instances_for(chain.load, rate) if owner else instances_for(load, rate)
@@ -131,6 +148,10 @@ def _instance_faults(placement: Placement, ledger: Ledger) -> Iterator[str]:
             )
         if owner and count > 1:
             yield f"instance {name} is dedicated, but serves {count} steps"
+        elif count > 1 and not shares_freely(network.functions[function]):
+            yield f"instance {name} serves {count} steps of the chain, and cannot tell them apart"
+        if not owner and (tenant := ledger.conflicts(chain, function).get(name)):
+            yield f"instance {name} serves {tenant}, and cannot tell the two chains' packets apart"
         if load > rate + SLACK:
             yield f"instance {name} would carry {load:g} of {rate:g} Mbit/s"
     yield from _opening_faults(+opened, ledger)

@@ -9,15 +9,15 @@ The ledger says what is possible (room, cores, supply, barred resources, the rul
 
 The search runs over states (node, set of steps done). `lattice` lists the sets, `relaxation`
 finds each state's cost to go, and `exact` repairs what the relaxation got wrong by
-`label_setting`. `query` and `pricing` turn a chain and a ledger into arrays, and `diagnosis`
-explains a rejection.
+`label_setting`. `query` and `pricing` turn a chain and a ledger into arrays, `vacancies` says
+which instances a step can use, and `diagnosis` explains a rejection.
 """
 
 from orchestrator.model.chain import Chain
 from orchestrator.model.ledger import Ledger
 from orchestrator.model.plan import Placement, Rejection
-from orchestrator.placement.search.arrays import FOUND, INFEASIBLE, Prices
-from orchestrator.placement.search.diagnosis import explain, gave_up, plain_cause
+from orchestrator.placement.search.arrays import Prices
+from orchestrator.placement.search.diagnosis import outcome_of, plain_cause
 from orchestrator.placement.search.network_arrays import list_prices
 from orchestrator.placement.search.query import WORK_LIMIT, Query
 
@@ -32,10 +32,6 @@ def cheapest(
     A search that makes `work_limit` labels stops. It returns the best placement that it knows,
     or else a rejection with the constraint `work_limit`.
     """
-    query = Query.of(chain, ledger, prices)
-    if ledger.barred and (rejection := plain_cause(query)):
+    if ledger.barred and (rejection := plain_cause(chain, ledger)):
         return rejection
-    route = query.search(work_limit)
-    if route.status == FOUND:
-        return query.placement(route)
-    return explain(query) if route.status == INFEASIBLE else gave_up(query, route)
+    return outcome_of(Query.of(chain, ledger, prices), work_limit)

@@ -10,9 +10,23 @@ from itertools import combinations
 
 import numpy as np
 
-from orchestrator.model.chain import anti_affinity_pairs
-from orchestrator.model.ledger import TOLERANCE, UNLIMITED, Resource, instances_for
-from orchestrator.model.plan import Constraint, Placement, Rejection
+from orchestrator.model.chain import Chain, anti_affinity_pairs
+from orchestrator.model.ledger import (
+    TOLERANCE,
+    UNLIMITED,
+    Ledger,
+    Resource,
+    instances_for,
+    members_for,
+)
+from orchestrator.model.plan import (
+    MAX_MEMBERS,
+    Constraint,
+    Placement,
+    Rejection,
+    Step,
+    steps_by_position,
+)
 from orchestrator.placement.search.arrays import (
     APART,
     FOUND,
@@ -21,10 +35,18 @@ from orchestrator.placement.search.arrays import (
     Prices,
     SearchResult,
 )
-from orchestrator.placement.search.query import Query, placement_of
+from orchestrator.placement.search.query import WORK_LIMIT, Query, placement_of
 
-WORK_LIMIT = 50_000
+LIFTED_WORK_LIMIT = 50_000
 _WORDS = {"anti_affinity": "anti-affinity", "work_limit": "work limit"}
+
+
+def outcome_of(query: Query, work_limit: int = WORK_LIMIT) -> Placement | Rejection:
+    """Search, and return the placement found or the reason why there is none."""
+    route = query.search(work_limit)
+    if route.status == FOUND:
+        return query.placement(route)
+    return explain(query) if route.status == INFEASIBLE else gave_up(query, route)
 
 
 def gave_up(query: Query, route: SearchResult) -> Rejection:
@@ -36,49 +58,50 @@ def gave_up(query: Query, route: SearchResult) -> Rejection:
         )
     else:
         reason = "the search stopped at its limit before it found a placement; one may exist"
-    return _rejection(query, "work_limit", reason)
+    return _rejection(chain, "work_limit", reason)
 
 
 def explain(query: Query) -> Rejection:
     """Name the binding constraint of a chain that is proven not to fit."""
-    if plain := plain_cause(query):
+    if plain := plain_cause(query.chain, query.ledger):
         return plain
-    lifted = query
+    chain, lifted = query.chain, query
     for constraint, lift, describe in _LIFTS:
         lifted = lift(lifted)
-        route = lifted.search(WORK_LIMIT)
+        route = lifted.search(LIFTED_WORK_LIMIT)
         if route.status == FOUND:
             found = placement_of(
                 query.chain, query.arrays, route.arcs.tolist(), route.hops.tolist()
             )
             if reason := describe(query, found):
-                return _rejection(query, constraint, reason)
-    chain = query.chain
+                return _rejection(chain, constraint, reason)
     if route.status != INFEASIBLE:
-        return _rejection(query, "capacity", "several constraints together leave no placement")
+        return _rejection(chain, "capacity", "several constraints together leave no placement")
     reason = f"no route over working links joins {chain.source} to {chain.destination}"
-    return _rejection(query, "connectivity", reason)
+    return _rejection(chain, "connectivity", reason)
 
 
-def plain_cause(query: Query) -> Rejection | None:
+def plain_cause(chain: Chain, ledger: Ledger) -> Rejection | None:
     """Return a rejection that takes no search to see, if there is one."""
-    chain, ledger = query.chain, query.ledger
     if ledger.rule_set.simple_paths and chain.source == chain.destination:
         reason = f"the paper's rules need two different ends, and both are {chain.source}"
-        return _rejection(query, "rules", reason)
+        return _rejection(chain, "rules", reason)
     for end in chain.source, chain.destination:
         if Resource("node", end) in ledger.barred:
-            return _rejection(query, "connectivity", f"node {end} is not available")
+            return _rejection(chain, "connectivity", f"node {end} is not available")
     for name in chain.functions:
-        rate = ledger.network.functions[name].rate
-        if not ledger.rule_set.pooled and chain.load > rate + TOLERANCE:
+        function = ledger.network.functions[name]
+        rate, members = function.rate, members_for(chain, function)
+        if not ledger.rule_set.pooled and members == 1 and chain.load > rate + TOLERANCE:
             reason = f"the chain puts {chain.load:g} Mbit/s on {name}; an instance takes {rate:g}"
-            return _rejection(query, "rate", reason)
+            if function.scale_out:
+                reason += f", and a step is spread over at most {MAX_MEMBERS}"
+            return _rejection(chain, "rate", reason)
     return None
 
 
-def _rejection(query: Query, constraint: Constraint, reason: str) -> Rejection:
-    return Rejection(query.chain, f"{_WORDS.get(constraint, constraint)}: {reason}", constraint)
+def _rejection(chain: Chain, constraint: Constraint, reason: str) -> Rejection:
+    return Rejection(chain, f"{_WORDS.get(constraint, constraint)}: {reason}", constraint)
 
 
 def _lift_latency(query: Query) -> Query:
@@ -178,7 +201,7 @@ def _lift_supply(query: Query) -> Query:
 
 def _too_few_instances(query: Query, found: Placement) -> str | None:
     network, residual, opened = query.ledger.network, query.residual, _opened(query, found)
-    for function, hop, _ in found.steps:
+    for function, hop, _ in _free_steps(query, found):
         node = found.path[hop]
         site = network.node_index[node], network.function_index[function]
         if residual.room[site] < 0 or opened[node, function] > max(residual.supply[site], 0):
@@ -187,11 +210,34 @@ def _too_few_instances(query: Query, found: Placement) -> str | None:
             usable = sum(residual.room[network.node_index[n], site[1]] >= 0 for n in where)
             running = sum(len(query.ledger.instances_at(n, function)) for n in where)
             return (
-                f"no {function} within reach has {query.chain.load:g} Mbit/s free, and no more "
+                f"{_lack(query, function)}, and no more "
                 f"can start there; it may run on {len(where)} of {len(network.nodes)} nodes "
                 f"({usable} available), with {running} running"
             )
     return None
+
+
+def _lack(query: Query, function: str) -> str:
+    """Say what the running instances do not offer."""
+    load = query.chain.load
+    members = members_for(query.chain, query.ledger.network.functions[function])
+    lack = f"no {function} within reach has {load:g} Mbit/s free"
+    if members > 1 and not query.ledger.rule_set.pooled:
+        lack = (
+            f"no node within reach has {members} of {function} with {load / members:g} Mbit/s free"
+        )
+    if conflicts := query.vacancies.conflicts(function):
+        instance, tenant = min(conflicts.items())
+        lack += f" ({instance} could not tell this chain's packets from those of {tenant})"
+    return lack
+
+
+def _free_steps(query: Query, found: Placement) -> list[Step]:
+    """Return the steps for which the search had to find room."""
+    steps = list(found.steps)
+    for position in query.fixed:
+        steps.remove(steps_by_position(found)[position])
+    return steps
 
 
 def _opened(query: Query, found: Placement) -> Counter[tuple[str, str]]:
@@ -199,7 +245,7 @@ def _opened(query: Query, found: Placement) -> Counter[tuple[str, str]]:
     network, residual = query.ledger.network, query.residual
     opened: Counter[tuple[str, str]] = Counter()
     for (node, name), count in Counter(
-        (found.path[s.hop], s.function) for s in found.steps
+        (found.path[s.hop], s.function) for s in _free_steps(query, found)
     ).items():
         need, rate = residual.sizes[query.chain.functions.index(name)]
         room = max(residual.room[network.node_index[node], network.function_index[name]], 0)

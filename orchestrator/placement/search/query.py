@@ -1,22 +1,36 @@
 """From a chain and a ledger to arrays, and from a route back to a placement."""
 
-import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 
 from orchestrator.model.chain import Chain, anti_affinity_pairs, latency_for_links
-from orchestrator.model.ledger import TOLERANCE, Ledger, Resource, instances_for
+from orchestrator.model.ledger import TOLERANCE, Ledger, instances_for, members_for
 from orchestrator.model.network import Network
-from orchestrator.model.plan import Instance, Placement, Step
+from orchestrator.model.plan import Placement, Step, step_on
 from orchestrator.model.rule_set import RuleSet
-from orchestrator.placement.search.arrays import Demand, Floats, Prices, SearchResult
+from orchestrator.placement.search.arrays import (
+    COPIES,
+    FUNCTION,
+    Demand,
+    Floats,
+    Prices,
+    SearchResult,
+)
 from orchestrator.placement.search.network_arrays import NetworkArrays, arrays_of
 from orchestrator.placement.search.pricing import Residual, search_residual
+from orchestrator.placement.search.vacancies import Vacancies
 
 WORK_LIMIT = 1_000_000
 """Labels. A search that uses them all takes a few tenths of a second."""
+
+
+class FixedStep(NamedTuple):
+    """A step whose instances are settled before the search."""
+
+    node: str
+    instances: tuple[str, ...]
 
 
 class Query(NamedTuple):
@@ -28,25 +42,70 @@ class Query(NamedTuple):
     demand: Demand
     residual: Residual
     prices: Prices
+    fixed: Mapping[int, FixedStep]
+    """By position. What these steps take is already missing from `vacancies`."""
+    vacancies: Vacancies
 
     @classmethod
-    def of(cls, chain: Chain, ledger: Ledger, prices: Prices | None = None) -> "Query":
-        arrays = arrays_of(ledger.network)
+    def of(
+        cls,
+        chain: Chain,
+        ledger: Ledger,
+        prices: Prices | None = None,
+        fixed: Mapping[int, FixedStep] | None = None,
+        vacancies: Vacancies | None = None,
+    ) -> "Query":
+        arrays, vacancies = arrays_of(ledger.network), vacancies or Vacancies(chain, ledger)
         demand = demand_of(chain, ledger.network, ledger.rule_set)
-        return cls(
-            chain, ledger, arrays, demand, residual_of(chain, ledger), prices or arrays.prices
-        )
+        residual, prices = residual_of(chain, ledger, vacancies), prices or arrays.prices
+        return cls(chain, ledger, arrays, demand, residual, prices, fixed or {}, vacancies)
 
     def search(self, work_limit: int) -> SearchResult:
+        query = self._with_fixed_steps() if self.fixed else self
         return search_residual(
-            self.arrays.graph, self.demand, self.residual, self.prices, work_limit
+            self.arrays.graph, query.demand, query.residual, query.prices, work_limit
+        )
+
+    def _with_fixed_steps(self) -> "Query":
+        """Make each fixed step a function of its own, with room on its node alone."""
+        residual, prices, steps = self.residual, self.prices, self.demand.steps.copy()
+        nodes, functions = residual.room.shape
+        room = np.full((nodes, len(self.fixed)), -1.0)
+        for column, (position, step) in enumerate(self.fixed.items()):
+            room[self.ledger.network.node_index[step.node], column] = residual.sizes[position, 0]
+            steps[:, COPIES] &= ~(1 << position)
+            steps[position, [FUNCTION, COPIES]] = functions + column, 1 << position
+        free = np.zeros_like(room)
+        return self._replace(
+            demand=self.demand._replace(steps=steps),
+            residual=residual._replace(
+                room=np.hstack((residual.room, room)),
+                supply=np.hstack((residual.supply, free.astype(np.int64))),
+            ),
+            prices=prices._replace(
+                use=np.hstack((prices.use, free)), opening=np.hstack((prices.opening, free))
+            ),
         )
 
     def placement(self, route: SearchResult) -> Placement:
-        """Return a route as a placement. Unless instances are pooled, each step gets one."""
-        chain, ledger = self.chain, self.ledger
-        placement = placement_of(chain, self.arrays, route.arcs.tolist(), route.hops.tolist())
-        return placement if ledger.rule_set.pooled else _assign_instances(placement, ledger)
+        """Return a route as a placement. Unless instances are pooled, each step gets its own."""
+        chain, hops = self.chain, route.hops.tolist()
+        shape = placement_of(chain, self.arrays, route.arcs.tolist(), hops)
+        if self.ledger.rule_set.pooled:
+            return shape
+        vacancies, functions, steps = self.vacancies.copy(), self.ledger.network.functions, []
+        for position in _in_packet_order(chain, hops):
+            name, hop = chain.functions[position], hops[position]
+            if position in self.fixed:
+                members = list(self.fixed[position].instances)
+            else:
+                members, count = [], members_for(chain, functions[name])
+                while len(members) < count:
+                    members += [
+                        vacancies.choose(shape.path[hop], name, chain.load / count, members)
+                    ]
+            steps.append(step_on(name, hop, members))
+        return Placement(chain, shape.path, shape.links, tuple(steps))
 
 
 def demand_of(chain: Chain, network: Network, rule_set: RuleSet) -> Demand:
@@ -74,51 +133,39 @@ def demand_of(chain: Chain, network: Network, rule_set: RuleSet) -> Demand:
     )
 
 
-def residual_of(chain: Chain, ledger: Ledger) -> Residual:
+def residual_of(chain: Chain, ledger: Ledger, vacancies: Vacancies) -> Residual:
     network, load, pooled = ledger.network, chain.load, ledger.rule_set.pooled
     sizes: list[float] = []
-    recount: dict[str, bool] = {}
+    recounted: dict[str, Floats] = {}
     for name in chain.functions:
         function = network.functions[name]
-        steps_that_fit = (function.rate + TOLERANCE) // load
-        if chain.is_dedicated(name, network):
-            recount[name] = True
-            sizes += (instances_for(load, function.rate), 1) if pooled else (1, steps_that_fit > 0)
+        if pooled and chain.is_dedicated(name, network):
+            sizes += instances_for(load, function.rate), 1
+            recounted[name] = _own_instances(chain, ledger, name)
         elif pooled:
             sizes += load, function.rate
         else:
-            sizes += load, steps_that_fit * load
-            if chain.functions.count(name) > 1:
-                recount[name] = False
+            members, counted = members_for(chain, function), vacancies.counts_instances(name)
+            that_fit = (function.rate + TOLERANCE) // (load / members)
+            sizes += (members, that_fit > 0) if counted else (load, that_fit * load)
+            if name not in recounted and (counted or chain.functions.count(name) > 1):
+                recounted[name] = vacancies.room(name)
     room = ledger.room
-    if recount:
+    if recounted:
         room = room.copy()
-        for name, dedicated in recount.items():
-            room[:, network.function_index[name]] = _room_in_steps(chain, ledger, name, dedicated)
+        for name, column in recounted.items():
+            room[:, network.function_index[name]] = column
     table = np.array(sizes, np.float64).reshape(-1, 2)
     residual = Residual(ledger.bandwidth_left, ledger.cores_left, ledger.supply_left, room, table)
     return less_barred(residual, ledger) if ledger.barred else residual
 
 
-def _room_in_steps(chain: Chain, ledger: Ledger, function: str, dedicated: bool) -> Floats:
-    """Return, by node, the room for whole steps: the chain's own instances, or the shared ones."""
-    network = ledger.network
-    room, rate = np.zeros(len(network.nodes)), network.functions[function].rate
-    if dedicated:
-        if ledger.rule_set.pooled or chain.load <= rate + TOLERANCE:
-            for instance in ledger.owned_by(chain.id):
-                if instance.function == function and not _is_barred(instance, ledger):
-                    room[network.node_index[instance.node]] += 1
-        return room
-    nodes, load = arrays_of(network).nodes, chain.load
-    for node in np.flatnonzero(ledger.room[:, network.function_index[function]]).tolist():
-        rooms = ledger.rooms(nodes[node], function).values()
-        room[node] = load * sum([(free + TOLERANCE) // load for free in rooms if free > 0])
-    return room
-
-
-def _is_barred(instance: Instance, ledger: Ledger) -> bool:
-    return not ledger.rule_set.pooled and Resource("instance", instance.id) in ledger.barred
+def _own_instances(chain: Chain, ledger: Ledger, function: str) -> Floats:
+    """Return, by node, how many instances of a function are dedicated to a chain."""
+    count = np.zeros(len(ledger.network.nodes))
+    for instance in ledger.owned_by(chain.id):
+        count[ledger.network.node_index[instance.node]] += instance.function == function
+    return count
 
 
 def less_barred(residual: Residual, ledger: Ledger) -> Residual:
@@ -145,36 +192,16 @@ def placement_of(
 ) -> Placement:
     """Return the placement with these arcs and hops. Its steps name no instances."""
     heads, links = arrays.heads, arrays.links
-    # A step has more predecessors than any of them has, so its mask is the larger number.
-    order = sorted(zip(hops, chain.predecessors, chain.functions, strict=True))
     return Placement(
         chain,
         (chain.source, *[heads[arc] for arc in arcs]),
         tuple([links[arc] for arc in arcs]),
-        tuple([Step(function, hop) for hop, _, function in order]),
+        tuple([Step(chain.functions[i], hops[i]) for i in _in_packet_order(chain, hops)]),
     )
 
 
-def _assign_instances(placement: Placement, ledger: Ledger) -> Placement:
-    """Give each step the fullest instance that has room for it, or else a new one."""
-    chain, network, path = placement.chain, ledger.network, placement.path
-    load, repeats = chain.load, len(set(chain.functions)) < len(chain.functions)
-    need = load - TOLERANCE
-    changed: dict[tuple[str, str], Mapping[str, float]] = {}
-    new_ids: dict[str, Iterator[str]] = {}
-    steps = []
-    for function, hop, _ in placement.steps:
-        node, owner = path[hop], chain.id if chain.is_dedicated(function, network) else None
-        rooms = changed.get((node, function)) or ledger.rooms(node, function, owner)
-        chosen, least = None, math.inf
-        for name, room in rooms.items():
-            # The chain's own instance counts as empty, since a packet follows only one version.
-            if (room >= need or (owner and room > -math.inf)) and room < least:
-                chosen, least = name, room
-        if chosen is None:
-            chosen = next(new_ids.setdefault(function, ledger.new_ids(function)))
-            least = network.functions[function].rate
-        if repeats:
-            changed[node, function] = {**rooms, chosen: -math.inf if owner else least - load}
-        steps.append(Step(function, hop, chosen))
-    return Placement(chain, path, placement.links, tuple(steps))
+def _in_packet_order(chain: Chain, hops: list[int]) -> list[int]:
+    """Return the positions in the order that packets meet their steps."""
+    # A step has more predecessors than any of them has, so its mask is the larger number.
+    keys = zip(hops, chain.predecessors, chain.functions, range(len(hops)), strict=True)
+    return [key[-1] for key in sorted(keys)]

@@ -6,11 +6,11 @@ It shares no code with the searches. Up to 5 nodes, 3 steps and 3 chains take a 
 import math
 from dataclasses import replace
 from functools import cache
-from itertools import combinations_with_replacement, permutations, product
+from itertools import combinations, combinations_with_replacement, islice, permutations, product
 
 from orchestrator.model.chain import Chain
 from orchestrator.model.ledger import Ledger
-from orchestrator.model.plan import Placement, Rejection, Step
+from orchestrator.model.plan import Placement, Rejection, Step, step_on
 from orchestrator.model.verifier import placement_faults, shape_faults
 
 
@@ -23,13 +23,13 @@ def added_cost(placement, ledger):
     return placement.routing_cost(ledger.network) + sum(functions[i.function].cost for i in opened)
 
 
-def cheapest_placement(chain, ledger):
-    """Return the placement that adds the least cost, or None if there is none."""
+def cheapest_placement(chain, ledger, allowed=lambda placement: True):
+    """Return the allowed placement that adds the least cost, or None if there is none."""
     best, least = None, math.inf
     for shape in _shapes(chain, ledger, only_cheapest=True):
         if shape.routing_cost(ledger.network) >= least:
             break
-        for placement in _pinnings(shape, ledger):
+        for placement in filter(allowed, _pinnings(shape, ledger)):
             if (cost := added_cost(placement, ledger)) < least:
                 best, least = placement, cost
     return best
@@ -171,9 +171,9 @@ def _pinnings(shape, ledger):
     for function, hop, _ in shape.steps:
         node = shape.path[hop]
         pinnings = [
-            (*steps, Step(function, hop, instance))
+            (*steps, step_on(function, hop, members))
             for steps in pinnings
-            for instance in _instances(ledger, shape, steps, node, function)
+            for members in _members(ledger, shape, steps, node, function)
         ]
     for steps in pinnings:
         placement = Placement(shape.chain, shape.path, shape.links, steps)
@@ -181,11 +181,18 @@ def _pinnings(shape, ledger):
             yield placement
 
 
-def _instances(ledger, shape, steps, node, function):
+def _members(ledger, shape, steps, node, function):
     if ledger.rules == "paper":
-        return [None]
+        return [()]
+    spec = ledger.network.functions[function]
+    count = math.ceil(shape.chain.load / spec.rate) if spec.scale_out else 1
     running = [instance.id for instance in ledger.instances_at(node, function)]
-    ours = [s.instance for s in steps if (shape.path[s.hop], s.function) == (node, function)]
-    taken = {step.instance for step in steps}
-    new = next(name for name in ledger.new_ids(function) if name not in taken)
-    return dict.fromkeys([*running, *ours, new])
+    here = [s for s in steps if (shape.path[s.hop], s.function) == (node, function)]
+    known = list(dict.fromkeys([*running, *(id for step in here for id in step.instances)]))
+    taken = {id for step in steps for id in step.instances}
+    new = list(islice((id for id in ledger.new_ids(function) if id not in taken), count))
+    return [
+        (*some, *new[: count - size])
+        for size in range(count, -1, -1)
+        for some in combinations(known, size)
+    ]

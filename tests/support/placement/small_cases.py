@@ -5,6 +5,7 @@ from dataclasses import replace
 from itertools import combinations
 
 from orchestrator.model.chain import Chain
+from orchestrator.model.match import Match
 from orchestrator.model.network import Function, Link, Network, Node
 
 
@@ -25,6 +26,37 @@ def small_batch(seed, rules):
     if rules == "paper":
         return small_case(seed, chains=5)
     return small_case(seed, chains=3, nodes=(2, 4), steps=2)
+
+
+def mixed_case(seed, *, chains=4, nodes=(2, 4), steps=2):
+    """Return a case with every mode, with steps to spread, and with matches that overlap."""
+    network, plain = small_case(seed, chains=chains, nodes=nodes, steps=steps)
+    rng = random.Random(f"mixed {seed}")
+    functions = [
+        replace(
+            function,
+            mode=rng.choice((None, "tagged", "bridge", "bridge", "routed", "routed", "tap")),
+            ports=rng.choice((1, 2, 2)),
+            stateful=rng.random() < 0.3,
+            scale_out=(scale_out := rng.random() < 0.5),
+            rate=rng.choice((1.5, 2.5, 3.5, 6)) if scale_out else function.rate,
+        )
+        for function in network.functions.values()
+    ]
+    roomy = [replace(node, cores=node.cores * chains // 2) for node in network.nodes.values()]
+    links = [replace(k, bandwidth=k.bandwidth * chains / 3) for k in network.links.values()]
+    ends = [(chain.source, chain.destination) for chain in plain[:2]]
+    ends += [ends[0], ends[0][::-1]]
+    matches = [Match(), Match(protocol=6), Match(protocol=17)]
+    return Network(roomy, links, functions, network.anti_affinity), [
+        replace(
+            chain,
+            **dict(zip(("source", "destination"), rng.choice(ends), strict=True)),
+            match=rng.choice(matches),
+            priority=rng.choice((0, 0, 1)),
+        )
+        for chain in plain
+    ]
 
 
 def _network(rng, size, tight, plain):
