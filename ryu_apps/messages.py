@@ -9,9 +9,19 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from orchestrator.control.messages.openflow import Change
-from orchestrator.steering.rules import FOREIGN, OWNER, OWNER_MASK, Action, Meter, Rule
+from orchestrator.steering.rules import (
+    FOREIGN,
+    OWNER,
+    OWNER_MASK,
+    Action,
+    Bucket,
+    Group,
+    Meter,
+    Rule,
+)
 from ryu_apps.rule_codec import (
     MalformedError,
+    decode_actions,
     decode_instructions,
     encode_action,
     encode_instructions,
@@ -24,12 +34,18 @@ HEADER = struct.Struct("!BBHI")
 """Version, type, length and transaction id (xid)."""
 FLOW_MOD = struct.Struct("!QQBBHHHIIIH2x")
 FLOW_STATS = struct.Struct("!HBxIIHHHH4xQQQ")
+GROUP = struct.Struct("!HBxI")
+"""A group-mod's command or a description's length, then the group's type and id."""
+GROUP_FEATURES = struct.Struct("!II4I16x")
 METER_BAND = struct.Struct("!HHII4x")
 MULTIPART = struct.Struct("!HH4x")
 ROLE = struct.Struct("!I4xQ")
 
 METER_FLAGS = ofp.OFPMF_KBPS | ofp.OFPMF_BURST
 _METER_COMMANDS = {"add": ofp.OFPMC_ADD, "modify": ofp.OFPMC_MODIFY, "delete": ofp.OFPMC_DELETE}
+_GROUP_COMMANDS = {"add": ofp.OFPGC_ADD, "modify": ofp.OFPGC_MODIFY, "delete": ofp.OFPGC_DELETE}
+_BUCKET = struct.Struct("!HHII4x")
+_UNWATCHED = ofp.OFPP_ANY, ofp.OFPG_ANY
 _PORT_STATS = struct.Struct("!I4x24xQ72x")
 
 
@@ -48,7 +64,8 @@ def message(kind: int, xid: int, body: bytes = b"") -> bytes:
 def encode_change(xid: int, change: Change) -> bytes:
     if isinstance(change.item, Meter):
         return message(ofp.OFPT_METER_MOD, xid, _meter_mod(change.verb, change.item))
-    assert isinstance(change.item, Rule)
+    if isinstance(change.item, Group):
+        return message(ofp.OFPT_GROUP_MOD, xid, _group_mod(change.verb, change.item))
     return message(ofp.OFPT_FLOW_MOD, xid, _flow_mod(change.verb, change.item))
 
 
@@ -73,8 +90,21 @@ def encode_band(meter: Meter) -> bytes:
     return METER_BAND.pack(ofp.OFPMBT_DROP, METER_BAND.size, rate, burst)
 
 
-def packet_out(xid: int, port: int, frame: bytes) -> bytes:
-    action = encode_action(Action("output", port))
+def _group_mod(verb: str, group: Group) -> bytes:
+    head = GROUP.pack(_GROUP_COMMANDS[verb], ofp.OFPGT_SELECT, group.id)
+    return head if verb == "delete" else head + encode_buckets(group)
+
+
+def encode_buckets(group: Group) -> bytes:
+    data = b""
+    for bucket in group.buckets:
+        actions = b"".join(map(encode_action, bucket.actions))
+        data += _BUCKET.pack(_BUCKET.size + len(actions), bucket.weight, *_UNWATCHED) + actions
+    return data
+
+
+def packet_out(xid: int, port: int, frame: bytes, group: int | None = None) -> bytes:
+    action = encode_action(Action("output", port) if group is None else Action("group", group))
     head = struct.pack("!IIH6x", ofp.OFP_NO_BUFFER, ofp.OFPP_CONTROLLER, len(action))
     return message(ofp.OFPT_PACKET_OUT, xid, head + action + frame)
 
@@ -94,6 +124,14 @@ def meters_request(xid: int) -> bytes:
 
 def meter_features_request(xid: int) -> bytes:
     return _multipart_request(xid, ofp.OFPMP_METER_FEATURES, b"")
+
+
+def groups_request(xid: int) -> bytes:
+    return _multipart_request(xid, ofp.OFPMP_GROUP_DESC, b"")
+
+
+def group_features_request(xid: int) -> bytes:
+    return _multipart_request(xid, ofp.OFPMP_GROUP_FEATURES, b"")
 
 
 def port_counters_request(xid: int) -> bytes:
@@ -152,6 +190,30 @@ def decode_max_meters(data: bytes) -> Iterator[int]:
     count, band_types, capabilities = struct.unpack_from("!III", data)
     usable = band_types >> ofp.OFPMBT_DROP & 1 and capabilities & METER_FLAGS == METER_FLAGS
     yield count if usable else 0
+
+
+def decode_groups(data: bytes) -> Iterator[Group]:
+    for entry in _entries(data, GROUP.size):
+        _, kind, id = GROUP.unpack_from(entry)
+        if kind == ofp.OFPGT_SELECT:
+            yield Group(id, tuple(decode_buckets(entry[GROUP.size :])))
+        else:
+            yield Group(id, (Bucket(0, (FOREIGN,)),))
+
+
+def decode_buckets(data: bytes) -> Iterator[Bucket]:
+    for entry in _entries(data, _BUCKET.size):
+        _, weight, port, group = _BUCKET.unpack_from(entry)
+        actions = tuple(decode_actions(entry[_BUCKET.size :]))
+        yield Bucket(weight, actions if (port, group) == _UNWATCHED else (*actions, FOREIGN))
+
+
+def decode_max_groups(data: bytes) -> Iterator[int]:
+    """Yield how many select groups with weights the switch has."""
+    if len(data) >= GROUP_FEATURES.size:
+        types, capabilities, *counts = GROUP_FEATURES.unpack_from(data)
+        if types >> ofp.OFPGT_SELECT & 1 and capabilities & ofp.OFPGFC_SELECT_WEIGHT:
+            yield counts[ofp.OFPGT_SELECT]
 
 
 def decode_sent_bytes(data: bytes) -> Iterator[tuple[int, int]]:

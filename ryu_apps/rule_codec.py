@@ -82,6 +82,8 @@ def encode_action(action: Action) -> bytes:
     if action.kind == "output":
         body = struct.pack("!IH6x", action.value, ofp.OFPCML_NO_BUFFER)
         return _padded(ofp.OFPAT_OUTPUT, body)
+    if action.kind == "group":
+        return _padded(ofp.OFPAT_GROUP, action.value.to_bytes(4))
     if action.kind == "push_vlan":
         return _padded(ofp.OFPAT_PUSH_VLAN, struct.pack("!H2x", _VLAN_ETHERTYPE))
     if action.kind == "pop_vlan":
@@ -99,6 +101,8 @@ def _decode_action(kind: int, body: bytes) -> Action:
         port, length = struct.unpack_from("!IH", body)
         truncates = port == ofp.OFPP_CONTROLLER and length != ofp.OFPCML_NO_BUFFER
         return FOREIGN if truncates else Action("output", port)
+    if kind == ofp.OFPAT_GROUP:
+        return Action("group", int.from_bytes(body[:4]))
     if kind == ofp.OFPAT_PUSH_VLAN and int.from_bytes(body[:2]) == _VLAN_ETHERTYPE:
         return Action("push_vlan")
     if kind == ofp.OFPAT_POP_VLAN:

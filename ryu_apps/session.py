@@ -6,6 +6,7 @@ import threading
 import time
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 from orchestrator.control.messages.openflow import (
@@ -97,6 +98,7 @@ class Session:
         self._lock = threading.Lock()
         self._next_xid = OUR_XIDS + 1
         self._max_meters: int | None = None
+        self._max_groups = 0
         self._role: Role | None = None
         self._role_xid: int | None = None
         self._role_asked = ofp.OFPCR_ROLE_EQUAL
@@ -105,7 +107,9 @@ class Session:
         self._batches: dict[int, _Batch] = {}
         self._readings: dict[int, _Reading] = {}
         self._allowance: dict[int, tuple[float, float]] = {}
-        self._read(messages.meter_features_request, messages.decode_max_meters, self._have_meters)
+        have_meters, have_groups = _when_all(2, self._have_features)
+        self._read(messages.meter_features_request, messages.decode_max_meters, have_meters)
+        self._read(messages.group_features_request, messages.decode_max_groups, have_groups)
 
     def __str__(self) -> str:
         return f"switch {self.datapath_id:016x}"
@@ -141,8 +145,8 @@ class Session:
             if not self._in_charge:
                 return
             match order:
-                case SendFrame():
-                    self._wire.send(messages.packet_out(OUR_XIDS, order.port, order.frame))
+                case SendFrame(_, port, frame, group):
+                    self._wire.send(messages.packet_out(OUR_XIDS, port, frame, group))
                 case Program():
                     self._program(order)
                 case ReadTables():
@@ -166,8 +170,8 @@ class Session:
         parts = []
         previous = None
         for xid, change in enumerate(program.changes, first):
-            # A switch may reorder what no barrier separates: a meter and its rules, or a rule
-            # and the broader one that it must shield.
+            # A switch may reorder what no barrier separates: a meter or a group and its rules,
+            # or a rule and the broader one that it must shield.
             verb, item = change
             kind = (verb, item.table, item.priority) if isinstance(item, Rule) else verb
             if previous not in (None, kind):
@@ -193,17 +197,23 @@ class Session:
         self._wire.send(request(xid))
 
     def _read_tables(self, message_id: int) -> None:
-        def done(counted: list[Any], meters: list[Any]) -> None:
+        def done(counted: list[Any], meters: list[Any], groups: list[Any]) -> None:
             ours = tuple(rule for rule, _, _ in counted if rule.is_ours)
             others = tuple(rule for rule, _, _ in counted if not rule.is_ours)
-            self._emit(TablesRead(self.datapath_id, message_id, ours, tuple(meters), others))
+            self._emit(
+                TablesRead(self.datapath_id, message_id, ours, tuple(meters), others, tuple(groups))
+            )
 
-        have_rules, have_meters = _when_both(done)
+        have_rules, have_meters, have_groups = _when_all(3, done)
         self._read(messages.rules_request, messages.decode_rules, have_rules, optional=False)
         if self._max_meters:
             self._read(messages.meters_request, messages.decode_meters, have_meters)
         else:
             have_meters([])
+        if self._max_groups:
+            self._read(messages.groups_request, messages.decode_groups, have_groups)
+        else:
+            have_groups([])
         # Later programs must not overtake the reading.
         self._wire.send(_BARRIER)
 
@@ -212,7 +222,7 @@ class Session:
             ours = tuple(each for each in counted if each[0].is_ours)
             self._emit(CountersRead(self.datapath_id, dict(sent), ours))
 
-        have_ports, have_rules = _when_both(done)
+        have_ports, have_rules = _when_all(2, done)
         self._read(messages.port_counters_request, messages.decode_sent_bytes, have_ports)
         if table is None:
             have_rules([])
@@ -223,8 +233,8 @@ class Session:
 
     # Roles
 
-    def _have_meters(self, counts: list[int]) -> None:
-        self._max_meters = max(counts, default=0)
+    def _have_features(self, meters: list[int], groups: list[int]) -> None:
+        self._max_meters, self._max_groups = max(meters, default=0), max(groups, default=0)
         self._claim_role()
 
     def _claim_role(self) -> None:
@@ -267,7 +277,9 @@ class Session:
     def _announce(self) -> None:
         self._in_charge = True
         ports = tuple(self._ports.values())
-        self._emit(SwitchUp(self.datapath_id, ports, self._max_meters or 0, self._tables))
+        self._emit(
+            SwitchUp(self.datapath_id, ports, self._max_meters or 0, self._tables, self._max_groups)
+        )
 
     def _step_down(self, tell: bool = True) -> None:
         if self._in_charge and tell:
@@ -353,15 +365,13 @@ class Session:
                 self._emit(PortChanged(self.datapath_id, port, deleted))
 
 
-def _when_both(
-    done: Callable[[list[Any], list[Any]], None],
-) -> tuple[Callable[[list[Any]], None], Callable[[list[Any]], None]]:
-    """Return two callbacks. Once each has been called, `done` gets what they were given."""
+def _when_all(count: int, done: Callable[..., None]) -> list[Callable[[list[Any]], None]]:
+    """Return `count` callbacks. Once each has been called, `done` gets what they were given."""
     given: dict[int, list[Any]] = {}
 
     def have(which: int, entries: list[Any]) -> None:
         given[which] = entries
-        if len(given) == 2:
-            done(given[0], given[1])
+        if len(given) == count:
+            done(*(given[each] for each in range(count)))
 
-    return lambda entries: have(0, entries), lambda entries: have(1, entries)
+    return [partial(have, which) for which in range(count)]

@@ -9,7 +9,16 @@ import pytest
 
 from orchestrator.control.messages.openflow import Change, FrameReceived, SwitchUp
 from orchestrator.model.match import Match
-from orchestrator.steering.rules import CONTROLLER, IN_PORT, VLAN_PRESENT, Action, Rule, fields
+from orchestrator.steering.rules import (
+    CONTROLLER,
+    IN_PORT,
+    VLAN_PRESENT,
+    Action,
+    Bucket,
+    Group,
+    Rule,
+    fields,
+)
 from tests.support.fake import frames
 from tests.support.fake.flow_table import FlowTable, frame_of, packet_of
 from tests.support.fake.square import WEB, on_port, running
@@ -109,10 +118,11 @@ def random_match(rng):
     for name, value in packet.items():
         if name.startswith(("ipv", "arp", "tcp", "udp", "sctp", "icmp")) and rng.random() < 0.4:
             bits = {"ipv4": 32, "ipv6": 128, "arp_": 32}.get(name[:4], 16)
+            bits = 48 if name.endswith(("ha", "ll")) else bits
             mask = (1 << bits) - (1 << rng.randint(1, bits - 1))
             is_exact = name.startswith(("icmp", "arp_op")) or rng.random() < 0.5
             match[name] = value if is_exact else (value & mask, mask)
-    if "ipv6_nd_target" in match:
+    if any(name.startswith("ipv6_nd") for name in match):
         match["icmpv6_type"] = packet["icmpv6_type"]
     match = rng.choice([match] * 40 + [{"eth_type": 0x8100}, {"eth_type": 0x88A8}])
     if rng.random() < 0.3:
@@ -197,3 +207,67 @@ def test_bad_matches_are_refused_alike(pair_with):
     ]
     errors = pair_with((1,)).change("add", *(Rule(0, 1, match) for match in matches))
     assert len(errors) == len(matches)
+
+
+def test_rewritten_neighbour_messages_are_alike(pair_with):
+    rng, pair = random.Random(0), pair_with((1, 2))
+    discovery = {"eth_type": 0x86DD, "ip_proto": 58}
+    addresses = {"ipv6_src": 128, "ipv6_dst": 128}
+    arp = {"arp_spa": 32, "arp_tpa": 32, "arp_sha": 48, "arp_tha": 48, "arp_op": 2}
+    kinds = [
+        ({"eth_type": 0x86DD}, addresses),
+        ({"eth_type": 0x806}, arp),
+        (discovery | {"icmpv6_type": 135}, addresses | {"ipv6_nd_target": 128, "ipv6_nd_sll": 48}),
+        (discovery | {"icmpv6_type": 136}, addresses | {"ipv6_nd_target": 128, "ipv6_nd_tll": 48}),
+    ]
+    rules = []
+    for priority, (match, widths) in enumerate(kinds):
+        sets = [Action(name, rng.getrandbits(bits)) for name, bits in widths.items()]
+        ours = fields(**match, eth_src=(2 << 40, 0xFFFFFF << 24), eth_dst=(0, 1 << 40))
+        rules.append(Rule(0, priority, ours, (*sets, Action("output", IN_PORT))))
+    assert pair.change("add", *rules) == []
+    assert set(pair.side.read().rules) == set(rules)
+    uppers = [frames.tcp(1, 2), frames.udp(1, 2), frames.icmpv6(128)]
+    uppers += [frames.icmpv6(kind, 0, "fd00::3", mac) for kind in (135, 136) for mac in (None, 7)]
+    layers = [frames.ip("fd00::1", "fd00::3", upper) for upper in uppers]
+    layers.append(frames.arp("10.0.0.1", "10.0.0.3", sender_mac=7))
+    sent = [frames.ethernet(layer, source=mac << 40) for layer in layers for mac in (2, 6)]
+    assert pair.compare({1: sent}) == len(layers)
+
+
+def test_a_field_is_set_only_where_the_match_presupposes_it(pair_with):
+    solicitation = fields(eth_type=0x86DD, ip_proto=58, icmpv6_type=135)
+    cases = [
+        ((), "arp_op"),
+        (fields(eth_type=0x800), "arp_sha"),
+        (fields(eth_type=0x800), "ipv6_src"),
+        (fields(eth_type=0x86DD, ip_proto=58), "ipv6_nd_target"),
+        (solicitation, "ipv6_nd_tll"),
+    ]
+    rules = [Rule(0, 1, match, (Action(name, 1),)) for match, name in cases]
+    rules.append(Rule(0, 1, solicitation, (Action("icmpv6_type", 136), Action("ipv6_nd_tll", 1))))
+    assert pair_with((1,)).change("add", *rules) == ["OFPBAC_MATCH_INCONSISTENT"] * len(rules)
+
+
+def test_groups_are_changed_and_refused_alike(pair_with):
+    rng, pair, errors = random.Random(0), pair_with((1, 2)), []
+    for _ in range(60):
+        buckets = [Bucket(rng.choice((1, 1000)), (Action("output", n),)[:n]) for n in (1, 0, 2)]
+        group = Group(rng.choice((1, 2, 3, 0xFFFFFF01)), tuple(buckets[: rng.randint(0, 3)]))
+        errors += pair.change(rng.choice(("add", "add", "modify", "delete")), group)
+        use = Action("group", rng.randint(1, 3))
+        errors += pair.change("add", Rule(0, rng.randrange(9), (), (use,)))
+        read = pair.side.read()
+        assert set(read.rules) == set(pair.fake.rules.values())
+        assert set(read.groups) == set(pair.fake.groups.values())
+    assert len(set(errors)) == 4
+
+
+def test_a_bucket_is_an_action_set_that_runs_on_a_copy(pair_with):
+    pair = pair_with((1, 2, 3, 4))
+    label, push = Action("vlan_vid", VLAN_PRESENT | 5), Action("push_vlan")
+    actions = Action("output", 4), Action("output", 2), Action("eth_src", 6), label, push
+    groups = Group(1, (Bucket(1, actions),)), Group(2, (Bucket(1, ()),)), Group(3, ())
+    uses = [Action("group", group.id) for group in groups]
+    assert pair.change("add", *groups, Rule(0, 1, (), (*uses, Action("output", 3)))) == []
+    assert pair.compare({1: random_frames(random.Random(0), 20, [()])}) == 40

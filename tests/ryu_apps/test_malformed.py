@@ -8,7 +8,7 @@ import struct
 import pytest
 
 from orchestrator.control.messages.openflow import Change
-from orchestrator.steering.rules import Action, Meter, Rule, fields
+from orchestrator.steering.rules import Action, Bucket, Group, Meter, Rule, fields
 from ryu_apps import messages, safe_parser
 from ryu_apps.messages import HEADER, message
 from ryu_apps.rule_codec import MalformedError
@@ -136,10 +136,13 @@ def test_no_reply_hangs_or_breaks_a_decoder():
         ofproto, ofproto_parser = ofp, parser
 
     draw, switch = random.Random(6), sample_switch(1)
+    switch.table.groups[1] = Group(1, (Bucket(1000, (Action("output", 1),)), Bucket(1, ())))
     decoders = {
         messages.rules_request(1): messages.decode_rules,
         messages.meters_request(1): messages.decode_meters,
         messages.meter_features_request(1): messages.decode_max_meters,
+        messages.groups_request(1): messages.decode_groups,
+        messages.group_features_request(1): messages.decode_max_groups,
         messages.port_counters_request(1): messages.decode_sent_bytes,
     }
     refused = 0

@@ -1,6 +1,7 @@
 """The OpenFlow side against simulated switches that stall, flood and change hands."""
 
 import socket
+from types import SimpleNamespace
 
 import pytest
 
@@ -17,10 +18,21 @@ from orchestrator.control.messages.openflow import (
     SwitchUp,
 )
 from orchestrator.model.network import Link, Network, Node
-from orchestrator.steering.rules import CONTROLLER, Action, Meter, Rule, fields
+from orchestrator.steering.rules import (
+    CONTROLLER,
+    VLAN_PRESENT,
+    Action,
+    Bucket,
+    Group,
+    Meter,
+    Rule,
+    fields,
+)
 from ryu_apps import connection as channel
 from ryu_apps import messages, session
 from ryu_apps.runtime import ofp
+from tests.support.fake import frames
+from tests.support.switches import driver
 from tests.support.switches.simulated import SimulatedNetwork
 from tests.support.waiting import wait_for
 
@@ -63,6 +75,30 @@ def test_a_switch_without_meters_says_so_and_can_be_read(openflow_side):
         assert side.read().meters == ()
 
 
+def test_a_switch_without_groups_says_so_and_works(openflow_side, switches):
+    switches.switches["a"].max_groups = 0
+    side = openflow_side()
+    switches.connect(side.port)
+    assert side.next(SwitchUp, datapath_id=1).max_groups == 0
+    assert side.next(SwitchUp, datapath_id=2).max_groups > 0
+    [(change, _)] = side.program("add", Group(1, ()), RULE)
+    read = side.read()
+    assert (change.item, read.rules, read.groups) == (Group(1, ()), (RULE,), ())
+
+
+def test_a_tagged_ip_frame_crosses_a_group_and_an_instance_unchanged(side, switches, monkeypatch):
+    monkeypatch.setenv(driver.PORT_VARIABLE, str(switches.driver_port))
+    instance = SimpleNamespace(id="nat-1", node="a", function="nat")
+    near, far = driver.SimulatedDriver(None, NETWORK).start(instance)
+    group = Group(1, (Bucket(1000, (Action("output", near),)),))
+    hear = RULE._replace(match=fields(in_port=far, vlan_vid=VLAN_PRESENT | 4094))
+    assert side.program("add", group, hear) == ()
+    assert side.read().groups == (group,)
+    probe = frames.ethernet(frames.ip("198.18.0.1", "198.19.0.1", frames.udp(9, 9)), tags=[4094])
+    side.send(SendFrame(1, 0, probe, group=1))
+    assert side.next(FrameReceived) == FrameReceived(1, far, probe)
+
+
 def test_a_change_that_does_not_fit_openflow_fails_alone(side):
     [(change, why)] = side.program("add", Meter(1, 1 << 40, 1), RULE)
     assert change.item == Meter(1, 1 << 40, 1) and "cannot express" in why
@@ -92,7 +128,8 @@ def test_barriers_part_meters_from_rules_and_one_priority_from_the_next():
     wire, events = Wire(), []
     talk = session.Session(wire, 1, 254, (), events.append)
     talk.take_role(session.Role("equal", 0))
-    talk.on_reply(ofp.OFPT_ERROR, messages.HEADER.unpack_from(wire[0])[3], bytes(4))
+    for request in list(wire):
+        talk.on_reply(ofp.OFPT_ERROR, messages.HEADER.unpack_from(request)[3], bytes(4))
     items = Meter(1, 1, 1), Rule(0, 2, fields(in_port=1)), Rule(0, 2, ()), RULE
     talk.carry_out(Program(1, 1, tuple(Change("add", item) for item in items)))
 

@@ -9,11 +9,27 @@ with more, it takes the second tag's type for the `eth_type`, and sees nothing b
 a pop.
 """
 
+import hashlib
 from collections import Counter
 from collections.abc import MutableMapping
 
-from orchestrator.steering.rules import IN_PORT, OWNER_MASK, VLAN_PRESENT, Meter
-from tests.support.fake.packets import PLAIN_TAG, frame_of, packet_of, tags_of, with_tags
+from orchestrator.steering.rules import (
+    CONTROLLER,
+    IN_PORT,
+    OWNER_MASK,
+    VLAN_PRESENT,
+    Action,
+    Group,
+    Meter,
+)
+from tests.support.fake.packets import (
+    PLAIN_TAG,
+    frame_of,
+    packet_of,
+    tags_of,
+    with_field,
+    with_tags,
+)
 
 __all__ = ["FlowTable", "frame_of", "packet_of"]
 
@@ -41,22 +57,28 @@ _FIELDS = {
     "arp_op": (16, ("eth_type", (0x0806,))),
     "arp_spa": (32, ("eth_type", (0x0806,))),
     "arp_tpa": (32, ("eth_type", (0x0806,))),
+    "arp_sha": (48, ("eth_type", (0x0806,))),
+    "arp_tha": (48, ("eth_type", (0x0806,))),
     "icmpv6_type": (8, ("ip_proto", (58,))),
     "icmpv6_code": (8, ("ip_proto", (58,))),
     "ipv6_nd_target": (128, ("icmpv6_type", (135, 136))),
+    "ipv6_nd_sll": (48, ("icmpv6_type", (135,))),
+    "ipv6_nd_tll": (48, ("icmpv6_type", (136,))),
 }
 """Each field's width in bits, and the field and values that it presupposes."""
+_MAX_GROUP = 0xFFFFFF00
 _NEVER_MASKED = {"in_port", "eth_type", "ip_proto", "arp_op"} | {
     f"icmpv{version}_{part}" for version in (4, 6) for part in ("type", "code")
 }
 
 
 class FlowTable:
-    """One switch's tables. Tests may also write to `rules` and `meters`, as a rogue would."""
+    """One switch's tables. Tests may also write to `rules`, `meters` and `groups`."""
 
     def __init__(self):
         self.rules = _Rules()
         self.meters = {}
+        self.groups = {}
         self.limits = {}
         """The most rules that a table holds, by its number. A full table still replaces rules."""
         self.unmaskable = set()
@@ -68,6 +90,8 @@ class FlowTable:
         """Carry out a change, or return the error that a switch would give."""
         if isinstance(change.item, Meter):
             return self._change_meter(change.verb, change.item)
+        if isinstance(change.item, Group):
+            return self._change_group(change.verb, change.item)
         rule = change.item
         if error := _match_error(rule.match, self.unmaskable):
             return error
@@ -76,7 +100,7 @@ class FlowTable:
             if present and not (present.cookie ^ rule.cookie) & OWNER_MASK:
                 del self.rules[rule.key]
             return None
-        if error := self._instruction_error(rule) or _action_error(rule):
+        if error := self._instruction_error(rule) or self._action_error(rule.actions, rule.match):
             return error
         limit = self.limits.get(rule.table)
         is_full = limit is not None and self.rules.counts[rule.table] >= limit
@@ -100,16 +124,70 @@ class FlowTable:
                 break
             if met is not None:
                 met.append(rule)
-            for action in rule.actions:
-                if action.kind != "output":
-                    sees_all = seen is packet
-                    packet = _rewritten(packet, action)
-                    seen = packet if sees_all else _rewritten(seen, action)
-                elif action.value != in_port:
-                    port = in_port if action.value == IN_PORT else action.value
-                    sent.append((port, dict(packet)))
+            packet, seen = self._run(rule.actions, in_port, packet, seen, sent)
             table = rule.goto
         return sent
+
+    def through_group(self, id, packet):
+        """Return what `process` does, for a packet that the controller sends to a group."""
+        sent = []
+        self._run([Action("group", id)], CONTROLLER, packet, _seen(packet), sent)
+        return sent
+
+    def _run(self, actions, in_port, packet, seen, sent):
+        """Add what the actions output to `sent`. Return the packet, and what lookups see of it."""
+        for action in actions:
+            if action.kind == "group":
+                if (group := self.groups.get(action.value)) and (buckets := group.buckets):
+                    bucket = buckets[_select([each.weight for each in buckets], seen)]
+                    self._run(_action_set(bucket.actions), in_port, packet, seen, sent)
+            elif action.kind != "output":
+                sees_all = seen is packet
+                packet = _rewritten(packet, action)
+                seen = packet if sees_all else _rewritten(seen, action)
+            elif action.value != in_port:
+                sent.append((in_port if action.value == IN_PORT else action.value, dict(packet)))
+        return packet, seen
+
+    def _change_group(self, verb, group):
+        if verb == "add" and not 0 <= group.id <= _MAX_GROUP:
+            return "OFPGMFC_INVALID_GROUP"
+        if verb == "delete":
+            if self.groups.pop(group.id, None):
+                use = Action("group", group.id)
+                for rule in [rule for rule in self.rules.values() if use in rule.actions]:
+                    del self.rules[rule.key]
+            return None
+        if verb == "add" and group.id in self.groups:
+            return "OFPGMFC_GROUP_EXISTS"
+        if verb == "modify" and group.id not in self.groups:
+            return "OFPGMFC_UNKNOWN_GROUP"
+        for bucket in group.buckets:
+            assert 0 <= bucket.weight <= 0xFFFF, f"a weight does not fit in 16 bits: {group}"
+            if error := self._action_error(bucket.actions, None):
+                return error
+        self.groups[group.id] = group
+        return None
+
+    def _action_error(self, actions, match):
+        """A bucket has no match, so nothing is presupposed of its packets."""
+        given = dict(match or ())
+        vid = given.get("vlan_vid", 0)
+        tags = int(bool((vid[0] if isinstance(vid, tuple) else vid) & VLAN_PRESENT))
+        for kind, value in actions:
+            lacks_tag = kind in ("pop_vlan", "vlan_vid") and not tags
+            if match is not None and (lacks_tag or (kind in _FIELDS and _lacks(given, kind))):
+                return "OFPBAC_MATCH_INCONSISTENT"
+            if kind == "vlan_vid" and value >> 12 != 1:
+                return "OFPBAC_BAD_SET_ARGUMENT"
+            if kind == "output" and not 0 < value < 0xFFFFFFFF:
+                return "OFPBAC_BAD_OUT_PORT"
+            if kind == "group" and value not in self.groups:
+                return "OFPBAC_BAD_OUT_GROUP"
+            if kind not in ("output", "group", "push_vlan", "pop_vlan", "foreign", *_FIELDS):
+                return "OFPBAC_BAD_TYPE"
+            tags += (kind == "push_vlan") - (kind == "pop_vlan")
+        return None
 
     def _change_meter(self, verb, meter):
         if not 0 < meter.id <= 0xFFFF0000:
@@ -221,13 +299,9 @@ def _match_error(match, unmaskable):
     for name, value in match:
         if name not in _FIELDS:
             return "OFPBMC_BAD_FIELD"
-        bits, needs = _FIELDS[name]
-        if needs and given.get(needs[0]) not in needs[1]:
+        if _lacks(given, name):
             return "OFPBMC_BAD_PREREQ"
-        if name.startswith("icmpv") and given.get("eth_type") != _IP[1][name[5] == "6"]:
-            return "OFPBMC_BAD_PREREQ"
-        if name == "ipv6_nd_target" and given.get("icmpv6_code"):
-            return "OFPBMC_BAD_PREREQ"
+        bits, _ = _FIELDS[name]
         if isinstance(value, tuple):
             value, mask = value
             # A switch would take the rule but report it in another form, so it would never
@@ -242,27 +316,46 @@ def _match_error(match, unmaskable):
     return None
 
 
-def _action_error(rule):
-    vid = dict(rule.match).get("vlan_vid", 0)
-    tags = int(bool((vid[0] if isinstance(vid, tuple) else vid) & VLAN_PRESENT))
-    for kind, value in rule.actions:
-        if kind in ("pop_vlan", "vlan_vid") and not tags:
-            return "OFPBAC_MATCH_INCONSISTENT"
-        if kind == "vlan_vid" and value >> 12 != 1:
-            return "OFPBAC_BAD_SET_ARGUMENT"
-        if kind == "output" and not 0 < value < 0xFFFFFFFF:
-            return "OFPBAC_BAD_OUT_PORT"
-        if kind not in ("output", "push_vlan", "pop_vlan", "foreign") and kind not in _FIELDS:
-            return "OFPBAC_BAD_TYPE"
-        tags += (kind == "push_vlan") - (kind == "pop_vlan")
-    return None
+def _lacks(given, name):
+    """Tell whether a match lacks what a field presupposes."""
+    _, needs = _FIELDS[name]
+    return bool(
+        (needs and given.get(needs[0]) not in needs[1])
+        or (name.startswith("icmpv") and given.get("eth_type") != _IP[1][name[5] == "6"])
+        or (name.startswith("ipv6_nd") and given.get("icmpv6_code"))
+    )
+
+
+def _select(weights, packet):
+    """Return a bucket's position, by rendezvous hashing of the fields that Open vSwitch hashes.
+
+    UDP's ports are not among them.
+    """
+    flow = [packet.get("vlan_vid", 0) & 0xFFF, packet.get("eth_type", 0), packet.get("ip_proto", 0)]
+    for layer in "eth", "ipv4", "ipv6", "tcp", "sctp":
+        flow.append(packet.get(f"{layer}_src", 0) ^ packet.get(f"{layer}_dst", 0))
+
+    def score(position):
+        digest = hashlib.blake2s(repr((position, flow)).encode(), digest_size=2).digest()
+        return int.from_bytes(digest) * weights[position]
+
+    return max(range(len(weights)), key=score)
+
+
+def _action_set(actions):
+    """Return a bucket's actions as they run: one of each kind, in OpenFlow's fixed order."""
+    last = {action.kind: action for action in actions}
+    if "group" in last:
+        last.pop("output", None)
+    order = {"pop_vlan": 0, "push_vlan": 1, "group": 3, "output": 3}
+    return sorted(last.values(), key=lambda action: order.get(action.kind, 2))
 
 
 def _rewritten(packet, action):
     if action.kind == "foreign":
         return packet
     if action.kind not in ("push_vlan", "pop_vlan"):
-        return {**packet, action.kind: action.value}
+        return with_field(packet, *action)
     tags = tags_of(packet)
     # The standard copies the id of the tag below into a new one. Open vSwitch leaves it 0.
     pushed = VLAN_PRESENT, PLAIN_TAG

@@ -24,9 +24,10 @@ def ethernet(layer, tags=(), source=0x020000000001, destination=0x020000000002, 
     return destination.to_bytes(6) + source.to_bytes(6) + stack + kind.to_bytes(2) + body
 
 
-def arp(sender, target, operation=1):
+def arp(sender, target, operation=1, sender_mac=0):
     head = struct.pack("!HHBBH", 1, IPV4, 6, 4, operation)
-    return ARP, head + bytes(6) + ip_address(sender).packed + bytes(6) + ip_address(target).packed
+    asker = sender_mac.to_bytes(6) + ip_address(sender).packed
+    return ARP, head + asker + bytes(6) + ip_address(target).packed
 
 
 def ip(source, destination, layer, fragment=None, extensions=()):
@@ -62,9 +63,10 @@ def icmp(kind, code=0):
     return 1, struct.pack("!BB6x", kind, code)
 
 
-def icmpv6(kind, code=0, target=None):
-    """`target` is that of a neighbour solicitation or advertisement."""
-    return 58, struct.pack("!BB6x", kind, code) + (ip_address(target).packed if target else b"")
+def icmpv6(kind, code=0, target=None, mac=None):
+    """`target` and `mac` are those of a neighbour solicitation or advertisement."""
+    body = struct.pack("!BB6x", kind, code) + (ip_address(target).packed if target else b"")
+    return 58, body if mac is None else body + bytes((1 if kind == 135 else 2, 1)) + mac.to_bytes(6)
 
 
 def truncated(layer, size):

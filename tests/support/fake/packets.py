@@ -4,6 +4,7 @@ Headers are read as Open vSwitch reads them in its default mode for fragments. I
 for being malformed: the fields of a header that it cannot read are zero.
 """
 
+import struct
 from itertools import zip_longest
 
 from orchestrator.steering.rules import VLAN_PRESENT
@@ -18,6 +19,16 @@ PLAIN_TAG = TAG, 0
 
 _EXTENSIONS = 0, 43, FRAGMENT, AUTHENTICATION, 60
 _TRANSPORTS = {6: ("tcp", 20), 17: ("udp", 8), 132: ("sctp", 12)}
+_CHECKSUMS = {6: 16, 17: 6, 58: 2}
+"""Where each protocol keeps a checksum that covers the IPv6 addresses."""
+_ARP_FIELDS = {
+    "arp_op": (6, 2),
+    "arp_sha": (8, 6),
+    "arp_spa": (14, 4),
+    "arp_tha": (18, 6),
+    "arp_tpa": (24, 4),
+}
+"""Each field's offset and size."""
 _SNAP = bytes.fromhex("aaaa03 000000")
 
 
@@ -57,6 +68,60 @@ def frame_of(packet):
     )
 
 
+def with_field(packet, name, value):
+    """Return the packet with a field set. Those of ARP and IPv6 are set in its `payload` too."""
+    changed = {**packet, name: value}
+    if "payload" in packet and name in packet and name.startswith(("arp", "ipv6", "icmpv6")):
+        start = len(_SNAP) + 2 if "length" in packet else 0
+        body = bytearray(packet["payload"][start:])
+        (_set_arp if name in _ARP_FIELDS else _set_ipv6)(body, name, value)
+        changed["payload"] = packet["payload"][:start] + body
+    return changed
+
+
+def _set_arp(body, name, value):
+    at, size = _ARP_FIELDS[name]
+    if len(body) >= 28:
+        body[at : at + size] = value.to_bytes(size)
+
+
+def _set_ipv6(body, name, value):
+    end = 40 + int.from_bytes(body[4:6])
+    if end > len(body):
+        return
+    protocol, upper = _skip_extensions(body[6], body[40:end])
+    start = end - len(upper)
+    places = {"ipv6_src": (8, 16), "ipv6_dst": (24, 16)}
+    if protocol == 58 and len(upper) >= 8:
+        places |= {"icmpv6_type": (start, 1), "icmpv6_code": (start + 1, 1)}
+        if len(upper) >= 24:
+            places["ipv6_nd_target"] = start + 8, 16
+            places |= {option: (start + at, 6) for option, at in _link_addresses(upper).items()}
+    if name in places:
+        (at, size), before = places[name], _sum(body)
+        body[at : at + size] = value.to_bytes(size)
+        if protocol in _CHECKSUMS and len(upper) >= max(8, _CHECKSUMS[protocol] + 2):
+            at = start + _CHECKSUMS[protocol]
+            checksum = int.from_bytes(body[at : at + 2])
+            if checksum or protocol != 17:  # In UDP, zero means that there is none.
+                checksum = (checksum + before - _sum(body)) % 0xFFFF
+                body[at : at + 2] = (checksum or 0xFFFF * (protocol == 17)).to_bytes(2)
+
+
+def _sum(data):
+    return sum(struct.unpack_from(f"!{len(data) // 2}H", data))
+
+
+def _link_addresses(discovery):
+    """Return the offsets of the MAC addresses in a neighbour discovery message's options."""
+    found, at = {}, 24
+    while len(discovery) >= at + 8 and discovery[at + 1]:
+        if discovery[at] in (1, 2) and discovery[at + 1] == 1:
+            found.setdefault("ipv6_nd_sll" if discovery[at] == 1 else "ipv6_nd_tll", at + 2)
+        at += 8 * discovery[at + 1]
+    return found
+
+
 def tags_of(packet):
     """Return the tags, outermost first: each a `vlan_vid`, and a form such as PLAIN_TAG."""
     if "vlan_vid" not in packet:
@@ -80,11 +145,8 @@ def with_tags(packet, tags):
 def _arp(data):
     if len(data) < 28 or data[:6] != bytes.fromhex("0001 0800 06 04"):
         data = bytes(28)
-    return {
-        "arp_op": 0 if data[6] else data[7],
-        "arp_spa": int.from_bytes(data[14:18]),
-        "arp_tpa": int.from_bytes(data[24:28]),
-    }
+    found = {name: int.from_bytes(data[at : at + size]) for name, (at, size) in _ARP_FIELDS.items()}
+    return found | {"arp_op": 0 if data[6] else data[7]}
 
 
 def _ipv4(data):
@@ -141,4 +203,7 @@ def _upper_layer(version, protocol, data):
         if version == 6 and kind in (135, 136):
             is_whole = code == 0 and len(data) >= 24
             found["ipv6_nd_target"] = int.from_bytes(data[8:24]) if is_whole else 0
+            name = "ipv6_nd_sll" if kind == 135 else "ipv6_nd_tll"
+            at = _link_addresses(data).get(name) if is_whole else None
+            found[name] = int.from_bytes(data[at : at + 6]) if at else 0
     return found

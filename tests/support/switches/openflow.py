@@ -7,9 +7,18 @@ import time
 from collections import Counter
 
 from orchestrator.control.messages.openflow import Change, Port
-from orchestrator.steering.rules import CONTROLLER, Meter, Rule
+from orchestrator.steering.rules import CONTROLLER, Group, Meter, Rule
 from ryu_apps import messages, rule_codec
-from ryu_apps.messages import FLOW_MOD, FLOW_STATS, HEADER, METER_BAND, MULTIPART, ROLE, message
+from ryu_apps.messages import (
+    FLOW_MOD,
+    FLOW_STATS,
+    GROUP,
+    HEADER,
+    METER_BAND,
+    MULTIPART,
+    ROLE,
+    message,
+)
 from ryu_apps.runtime import ofp
 from tests.support.fake.flow_table import FlowTable, frame_of, packet_of
 
@@ -22,26 +31,31 @@ _ERROR_TYPES = {
     "OFPBIC": ofp.OFPET_BAD_INSTRUCTION,
     "OFPBMC": ofp.OFPET_BAD_MATCH,
     "OFPFMFC": ofp.OFPET_FLOW_MOD_FAILED,
+    "OFPGMFC": ofp.OFPET_GROUP_MOD_FAILED,
     "OFPMMFC": ofp.OFPET_METER_MOD_FAILED,
     "OFPRRFC": ofp.OFPET_ROLE_REQUEST_FAILED,
 }
-_WRITES = ofp.OFPT_FLOW_MOD, ofp.OFPT_METER_MOD, ofp.OFPT_PACKET_OUT
+_WRITES = ofp.OFPT_FLOW_MOD, ofp.OFPT_METER_MOD, ofp.OFPT_GROUP_MOD, ofp.OFPT_PACKET_OUT
+_FULL = {Rule: "OFPFMFC_TABLE_FULL", Meter: "OFPMMFC_OUT_OF_METERS", Group: "OFPGMFC_OUT_OF_GROUPS"}
+_GROUP_VERBS = {ofp.OFPGC_ADD: "add", ofp.OFPGC_MODIFY: "modify", ofp.OFPGC_DELETE: "delete"}
 _METER_VERBS = {ofp.OFPMC_ADD: "add", ofp.OFPMC_MODIFY: "modify", ofp.OFPMC_DELETE: "delete"}
 
 
 class Switch:
-    """One switch. Tests may read all of it, and set `refuse` and `max_meters`."""
+    """One switch. Tests may read all of it, and set `refuse`, `max_meters` and `max_groups`."""
 
     def __init__(self, node, datapath_id, max_meters, transmit):
         self.node = node
         self.datapath_id = datapath_id
         self.max_meters = max_meters
+        self.max_groups = ofp.OFPG_MAX
+        """With none, the switch refuses every request about groups."""
         self.table = FlowTable()
         self.ports = {}
         self.refuse = None
         """Called with each Change. If it returns true, the switch answers "table full"."""
         self.changes = 0
-        """How many flow and meter messages the switch has carried out."""
+        """How many flow, meter and group messages the switch has carried out."""
         self.errors = []
         self.generation = None
         self.connections = []
@@ -108,6 +122,8 @@ class Switch:
             result = self._apply(_flow_change(body))
         elif kind == ofp.OFPT_METER_MOD:
             result = self._apply(_meter_change(body))
+        elif kind == ofp.OFPT_GROUP_MOD:
+            result = self._apply(_group_change(body)) if self.max_groups else "OFPBRC_BAD_TYPE"
         elif kind == ofp.OFPT_MULTIPART_REQUEST:
             result = self._multipart(xid, body)
         elif kind == ofp.OFPT_ROLE_REQUEST:
@@ -127,8 +143,7 @@ class Switch:
 
     def _apply(self, change):
         if self.refuse and self.refuse(change):
-            is_rule = isinstance(change.item, Rule)
-            return "OFPFMFC_TABLE_FULL" if is_rule else "OFPMMFC_OUT_OF_METERS"
+            return _FULL[type(change.item)]
         if isinstance(change.item, Meter) and change.item.id > self.max_meters:
             return "OFPMMFC_INVALID_METER"
         if isinstance(change.item, Rule) and change.item.key not in self.table.rules:
@@ -140,8 +155,16 @@ class Switch:
 
     def _packet_out(self, body):
         end = 16 + int.from_bytes(body[8:10])
-        for action in rule_codec.decode_actions(body[16:end]):
-            self._transmit(self, action.value, packet_of(body[end:]), len(body) - end)
+        packet = packet_of(body[end:])
+        [(kind, target)] = rule_codec.decode_actions(body[16:end])
+        if kind == "group" and target not in self.table.groups:
+            return "OFPBAC_BAD_OUT_GROUP"
+        outputs = (
+            self.table.through_group(target, packet) if kind == "group" else [(target, packet)]
+        )
+        for port, leaving in outputs:
+            self._transmit(self, port, leaving, len(body) - end)
+        return None
 
     def _role(self, connection, xid, role, generation):
         if role in (ofp.OFPCR_ROLE_MASTER, ofp.OFPCR_ROLE_SLAVE):
@@ -192,6 +215,11 @@ class Switch:
                 + messages.encode_band(meter)
                 for meter in list(self.table.meters.values())
             ]
+        if kind == ofp.OFPMP_GROUP_FEATURES and self.max_groups:
+            kinds = 1 << ofp.OFPGT_SELECT, ofp.OFPGFC_SELECT_WEIGHT
+            return [messages.GROUP_FEATURES.pack(*kinds, 0, self.max_groups, 0, 0)]
+        if kind == ofp.OFPMP_GROUP_DESC and self.max_groups:
+            return [_group_description(group) for group in list(self.table.groups.values())]
         return None
 
     def _flow_stats(self, rule):
@@ -282,6 +310,17 @@ def _flow_change(body):
     match, end = rule_codec.split_match(body, FLOW_MOD.size)
     rule = Rule(table, priority, match, *rule_codec.decode_instructions(body[end:]), cookie)
     return Change({ofp.OFPFC_ADD: "add", ofp.OFPFC_DELETE_STRICT: "delete"}[command], rule)
+
+
+def _group_description(group):
+    buckets = messages.encode_buckets(group)
+    return GROUP.pack(GROUP.size + len(buckets), ofp.OFPGT_SELECT, group.id) + buckets
+
+
+def _group_change(body):
+    command, _, id = GROUP.unpack_from(body)
+    buckets = tuple(messages.decode_buckets(body[GROUP.size :]))
+    return Change(_GROUP_VERBS[command], Group(id, buckets))
 
 
 def _meter_change(body):

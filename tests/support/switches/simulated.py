@@ -178,7 +178,7 @@ class SimulatedNetwork:
 
     @property
     def changes(self):
-        """How many flow and meter messages the switches have carried out."""
+        """How many flow, meter and group messages the switches have carried out."""
         return sum(switch.changes for switch in self.switches.values())
 
     @property
