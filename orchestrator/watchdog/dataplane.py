@@ -20,5 +20,9 @@ class Dataplane(NamedTuple):
     cables: Mapping[Port, Port]
     """Both directions are listed."""
     instances: Sequence[tuple[Instance, tuple[int, int]]]
-    """Forward packets enter by the first port and come out of the second, which may be the same."""
+    """Forward packets enter by the first port and come out of the second, which may be the same.
+
+    A tap listens on the first. One that is left out sees nothing, so what goes on has skipped it.
+    """
     groups: Mapping[str, Sequence[Group]] = {}
+    """Every app's groups, by node."""

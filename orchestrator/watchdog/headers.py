@@ -12,8 +12,8 @@ from orchestrator.watchdog.diagrams import Headers, Interval, box, difference, e
 # ARP has its operation in PROTOCOL, and ICMP its type and code in the ports.
 ETH_TYPE, SOURCE, DESTINATION, PROTOCOL, SOURCE_PORT, DESTINATION_PORT, ND_TARGET = range(7)
 OUTER_TAG, INNER_TAG = 7, 8
-NEW_DESTINATION = 9
-"""The address that a NAT has since put in the place of DESTINATION."""
+# What a NAT has since put in the place of a field.
+NEW_DESTINATION, NEW_DESTINATION_PORT, NEW_SOURCE, NEW_SOURCE_PORT = range(9, 13)
 
 OXM_FIELDS = {
     "eth_type": (ETH_TYPE, 16),
@@ -31,7 +31,7 @@ OXM_FIELDS = {
     **{f"{name}_code": (DESTINATION_PORT, 8) for name in ("icmpv4", "icmpv6")},
     "ipv6_nd_target": (ND_TARGET, 128),
 }
-"""The field and the width in bits of each OXM field that is modelled, besides ports and tags."""
+"""The field and the width in bits of each modelled OXM field, besides ports, tags and MACs."""
 
 IPV4, ARP, IPV6 = 0x0800, 0x0806, 0x86DD
 ETH_TYPES = {4: IPV4, 6: IPV6}
@@ -46,6 +46,41 @@ class Tag(NamedTuple):
     vid: int = 0
     field: int | None = None
     eth_type: int = TAG_TYPES[0]
+
+
+class Macs(NamedTuple):
+    """A frame's MAC addresses. None is unknown: it may or may not be what a rule matches."""
+
+    eth_src: int | None = None
+    eth_dst: int | None = None
+
+
+ROUTERS_OWN = -1
+"""The source MAC address of what a routed function sends. No rule's match holds it."""
+
+
+class Translated(NamedTuple):
+    """Which ends of a packet a NAT has rewritten, so that rules see their NEW_ fields."""
+
+    source: bool = False
+    destination: bool = False
+
+    def field(self, name: str) -> int:
+        """Return the field that holds the present value of an OXM field."""
+        if self.source and name in _NEW_SOURCES:
+            return _NEW_SOURCES[name]
+        if self.destination and name in _NEW_DESTINATIONS:
+            return _NEW_DESTINATIONS[name]
+        return OXM_FIELDS[name][0]
+
+
+def _end(suffix: str, address: int, port: int) -> dict[str, int]:
+    ports = {f"{name.lower()}_{suffix}": port for name in TRANSPORTS.values()}
+    return {f"ipv4_{suffix}": address, f"ipv6_{suffix}": address, **ports}
+
+
+_NEW_SOURCES = _end("src", NEW_SOURCE, NEW_SOURCE_PORT)
+_NEW_DESTINATIONS = _end("dst", NEW_DESTINATION, NEW_DESTINATION_PORT)
 
 
 def one_of(*values: int) -> list[Interval]:
@@ -95,6 +130,7 @@ _PORTLESS = union(
 )
 _NOT_IP = difference(box({ETH_TYPE: _below(16)}), box({ETH_TYPE: one_of(IPV4, ARP, IPV6)}))
 
+IP_PACKETS = box({ETH_TYPE: one_of(IPV4, IPV6)})
 DATAGRAMS = union([_transport([(1, 0xFFFF)]), _PORTLESS])
 """What a fragment may be a part of."""
 PORTLESS_FRAGMENTS = _transport(one_of(0))

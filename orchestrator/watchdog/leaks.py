@@ -1,16 +1,17 @@
 """Leaks: the outcomes that no policy allows, and how to tell an operator of them."""
 
 from collections.abc import Iterator, Sequence
-from functools import partial
 from typing import NamedTuple
 
 from orchestrator.model.network import Network
 from orchestrator.watchdog.addresses import addresses_of
 from orchestrator.watchdog.dataplane import Dataplane, Port
 from orchestrator.watchdog.diagrams import Headers, difference, partition
+from orchestrator.watchdog.flows import PRIORITY_TAG
+from orchestrator.watchdog.functions import Functions
 from orchestrator.watchdog.headers import DESTINATION, NEIGHBOUR_DISCOVERY, SOURCE, describe
 from orchestrator.watchdog.ownership import Candidates, Claim, Ownership, Policy
-from orchestrator.watchdog.reachability import PRIORITY_TAG, Outcome, Reachability
+from orchestrator.watchdog.reachability import Outcome, Reachability
 from orchestrator.watchdog.verdict import Delivery, is_right, wronged
 
 
@@ -62,14 +63,14 @@ def violations(
 ) -> Iterator[Violation]:
     """Yield every set of headers that goes wrong."""
     addresses = addresses_of(network)
-    ownership, reachability = Ownership(addresses, policies), Reachability(dataplane)
+    ownership, reachability = Ownership(addresses, policies), Reachability(network, dataplane)
 
     def behind(field: int, port: Port) -> Headers:
         return addresses.behind(field, port[0], dataplane.hosts[port].port)
 
     for ingress in dataplane.hosts:
         node = ingress[0]
-        for outcome in reachability.outcomes(ingress, partial(ownership.translations, node)):
+        for outcome in reachability.outcomes(ingress, Functions(network, ownership, node)):
             flow, headers = outcome.flow, outcome.flow.headers
             if flow.entered_tagged:
                 yield Violation(ingress, headers, outcome, frozenset())
@@ -93,7 +94,7 @@ def violations(
 def _explain(violation: Violation, claim: Claim | None) -> str:
     outcome = violation.outcome
     crossed = ", then ".join(
-        function if is_forward else f"{function} backwards"
+        f"{function} backwards" if is_forward is False else function
         for function, is_forward in outcome.flow.crossings
     )
     tag = " with a priority tag" if outcome.flow.entry_tags == (PRIORITY_TAG,) else ""
@@ -103,8 +104,8 @@ def _explain(violation: Violation, claim: Claim | None) -> str:
     )
     if outcome.kind == "loop":
         return f"{story}goes round a loop through {_place(outcome.port)}"
-    if outcome.kind == "rewritten":
-        return f"{story}cannot be followed, since a rule at {outcome.port[0]} sets {outcome.field}"
+    if outcome.kind == "unfollowed":
+        return f"{story}cannot be followed, since a rule at {outcome.port[0]} {outcome.cause}"
     return f"{story}leaves at {_place(outcome.port)}: {_fault(violation, claim)}"
 
 

@@ -1,14 +1,14 @@
 """Which chains lay claim to each packet that enters at a node."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence, Set
 from dataclasses import dataclass
 from functools import lru_cache
 from operator import or_
 from typing import Literal
 
 from orchestrator.model.chain import Chain
-from orchestrator.model.match import Match, Prefix
+from orchestrator.model.match import Match, PortRange, Prefix
 from orchestrator.watchdog.addresses import Addresses
 from orchestrator.watchdog.diagrams import (
     Diagram,
@@ -34,6 +34,9 @@ from orchestrator.watchdog.headers import (
     ICMPV6,
     LATER_IPV6_FRAGMENTS,
     NEW_DESTINATION,
+    NEW_DESTINATION_PORT,
+    NEW_SOURCE,
+    NEW_SOURCE_PORT,
     PORTLESS_FRAGMENTS,
     PROTOCOL,
     SOURCE,
@@ -59,6 +62,8 @@ class Claim:
     headers: Headers
     new_destinations: Headers = None
     """For packets to the chain's translated address: what its NAT may turn that back into."""
+    new_sources: Headers = None
+    """For forward packets of a chain with a NAT: what that may turn their source into."""
 
     @property
     def rank(self) -> int:
@@ -95,7 +100,8 @@ class Ownership:
             for claim in claims:
                 by_node[claim.node].append(claim)
         self._by_node = {node: _candidates(tuple(claims)) for node, claims in by_node.items()}
-        self._translating = {n for n in by_node if any(c.is_translated for c in by_node[n])}
+        self._restoring = {n for n in by_node if any(c.is_translated for c in by_node[n])}
+        self._translating = {n for n in by_node if any(c.new_sources for c in by_node[n])}
 
     def split(self, node: str, headers: Headers) -> Iterator[tuple[Candidates, Headers]]:
         """Split packets that enter at a node by who claims them. Plain cases come first."""
@@ -103,9 +109,23 @@ class Ownership:
         for candidates in sorted(parts, key=lambda each: len(each or ())):
             yield candidates or frozenset(), parts[candidates]
 
-    def translations(self, node: str, headers: Headers, function: str) -> Iterator[Headers]:
-        """Yield the packets whose destination a function may turn back, with what it may become."""
+    def translated(self, node: str, headers: Headers, functions: Set[str]) -> Iterator[Headers]:
+        """Yield the packets whose source these functions may change, with what it may become."""
         if node not in self._translating:
+            return
+        for candidates, part in self.split(node, headers):
+            sources = {
+                claim.new_sources
+                for rivals in candidates
+                for claim in highest(rivals)
+                if not functions.isdisjoint(claim.chain.functions)
+            }
+            if translated := intersection(part, union(sources)):
+                yield translated
+
+    def restored(self, node: str, headers: Headers, function: str) -> Iterator[Headers]:
+        """Yield the packets whose destination a function may turn back, with what it may become."""
+        if node not in self._restoring:
             return
         for candidates, part in self.split(node, headers):
             destinations = {
@@ -115,8 +135,8 @@ class Ownership:
                 for claim in rivals
                 if claim.is_translated and function in claim.chain.functions
             }
-            if translated := intersection(part, union(destinations)):
-                yield translated
+            if restored := intersection(part, union(destinations)):
+                yield restored
 
 
 def highest(claims: Rivals) -> list[Claim]:
@@ -167,8 +187,12 @@ def _claims(addresses: Addresses, chain: Chain) -> tuple[Claim, ...]:
     family = project(or_, outward, SOURCE)  # Only the IP versions that both ends have.
     forward = intersection(outward, service(match.source_port, match.destination_port))
     to_near, from_far = end(DESTINATION, *near), end(SOURCE, *far)
+    outside = None
+    if chain.translated_source:
+        outside = in_prefix(NEW_SOURCE, chain.translated_source)
+        outside = intersection(outside, _new_ports(NEW_SOURCE_PORT, None))
     claims = [
-        Claim(chain, "forward", source, forward),
+        Claim(chain, "forward", source, forward, new_sources=outside),
         Claim(chain, "error", destination, intersection(to_near, ICMP_ERRORS)),
     ]
     if chain.symmetric:
@@ -183,8 +207,16 @@ def _claims(addresses: Addresses, chain: Chain) -> tuple[Claim, ...]:
         claims.append(Claim(chain, "error", destination, intersection(to_nat, ICMP_ERRORS), inside))
         if chain.symmetric:  # A NAT may change the source port too.
             reply = intersection(from_far, to_nat, service(match.destination_port))
+            inside = intersection(inside, _new_ports(NEW_DESTINATION_PORT, match.source_port))
             claims.append(Claim(chain, "reply", destination, reply, inside))
     return tuple(claim for claim in claims if claim.headers)
+
+
+def _new_ports(field: int, span: PortRange | None) -> Headers:
+    """Return the ports that a NAT may put in a field. A fragment goes on showing 0."""
+    first, last = span or (1, 0xFFFF)
+    whole = difference(box({field: [(max(first, 1), max(last, 1))]}), PORTLESS_FRAGMENTS)
+    return union([whole, intersection(box({field: one_of(0)}), PORTLESS_FRAGMENTS)])
 
 
 def _protocol_and_versions(match: Match) -> tuple[int | None, list[int]]:

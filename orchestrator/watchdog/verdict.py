@@ -6,8 +6,8 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from orchestrator.model.chain import Chain
+from orchestrator.watchdog.flows import Crossing
 from orchestrator.watchdog.ownership import Candidates, Claim, Rivals, highest
-from orchestrator.watchdog.reachability import Crossing
 
 Forms = Mapping[str, Sequence[tuple[Claim, ...]]]
 """For each chain id, the claims of each form that the chain may have."""
@@ -153,7 +153,7 @@ def _top(claims: Iterable[Claim], translated: bool) -> int:
 @lru_cache(1 << 12)
 def _missed(claim: Claim, crossings: tuple[Crossing, ...]) -> tuple[str, ...]:
     is_forward = claim.kind == "forward"
-    met = [crossing.function for crossing in crossings if crossing.is_forward == is_forward]
+    met = [function for function, way in crossings if way in (is_forward, None)]
     return _left_over(claim.chain, met if is_forward else met[::-1])
 
 
