@@ -1,16 +1,19 @@
-"""The watchdog's judgement by brute force: one packet at a time, through the fake flow table.
+"""The watchdog's judgement by brute force: one packet at a time.
 
 It tries every choice of forms and every side of a tie. Where it would have to try every address,
 port or protocol, it tries the lists below, from which the tests also draw their chains and rules.
 """
 
+from functools import cache, partial
 from ipaddress import IPv4Address, IPv6Address, ip_address
 from itertools import combinations, permutations, product
 from typing import NamedTuple
 
+import numpy as np
+
 from orchestrator.steering.rules import VLAN_PRESENT
-from tests.support.fake.flow_table import FlowTable
 from tests.support.fake.packets import PLAIN_TAG, with_tags
+from tests.watchdog.journeys import LOOP, UNFOLLOWED, Journeys, State
 
 PORT_RANGES = [(80, 80), (1, 1023), (64, 127), (1024, 65535)]
 PORTS = [7, 80, 100, 2000]
@@ -65,82 +68,65 @@ class Oracle:
             list(filter(None, forms)) for policy in policies for forms in product(*policy.values())
         ]
         self.forms = list({form: None for chains in self.choices for form in chains})
-        self.tables = {node: FlowTable() for node in dataplane.tables}
-        for node, rules in dataplane.tables.items():
-            self.tables[node].rules.update({rule.key: rule for rule in rules})
-        self.inside = {*self.addresses, *_destinations(dataplane)}
-        """What a NAT might turn a destination into."""
+        self.journeys = Journeys(network, dataplane)
+        self.inside = {*self.addresses, *_matched_addresses(dataplane)}
+        self.inside |= {form.translated_source[0] for form in self.forms if form.translated_source}
+        """What a NAT might turn an address into."""
+        self.ports = _distinct_ports(frozenset(_matched_ports(dataplane)))
         self.homes = {address: _homes(network, address) for address in self.inside}
 
     def judge(self, ingress, packet, vids):
         """Return "wrong", "right", or "neither" for a packet that is dropped or exempt."""
         verdict, fields = "neither", with_tags(packet.fields(), [(v, PLAIN_TAG) for v in vids])
-        for end in self._ends(ingress, packet, ingress, fields, (), [], False):
-            if end == "loop" or vids not in ([], [VLAN_PRESENT]) or packet.protocol == -1:
+        translate = partial(self._translations, ingress[0], packet)
+        for end in self.journeys.ends(State(ingress, fields), translate):
+            if end == LOOP or vids not in ([], [VLAN_PRESENT]) or packet.protocol == -1:
                 return "wrong"
             if packet.protocol is None or fields.get("icmpv6_type") in (135, 136):
                 continue
+            if end == UNFOLLOWED:
+                return "wrong"
             if not any(self._allows(chains, ingress, packet, end) for chains in self.choices):
                 return "wrong"
             verdict = "right"
         return verdict
 
-    # Where a packet goes
+    # What a NAT may do
 
-    def _ends(self, ingress, packet, at, fields, met, path, is_translated):
-        if (at, fields) in path or len(fields.get("inner_vlans", ())) >= 8:
-            yield "loop"
-            return
-        node, path = at[0], [*path, (at, fields)]
-        instances = {p: (i, ps) for i, ps in self.dataplane.instances if i.node == node for p in ps}
-        for port, sent in self._outputs(at, fields):
-            if port in instances:
-                instance, (first, second) = instances[port]
-                far = node, first + second - port
-                crossed = *met, (instance.function, port == first)
-                yield from self._ends(ingress, packet, far, sent, crossed, path, is_translated)
-                if port == second and not is_translated:
-                    for address in self._translations(ingress[0], packet, instance.function):
-                        new = sent | {f"ipv{address.version}_dst": int(address)}
-                        yield from self._ends(ingress, packet, far, new, crossed, path, True)
-            elif far := self.dataplane.cables.get((node, port)):
-                yield from self._ends(ingress, packet, far, sent, met, path, is_translated)
-            elif (node, port) in self.dataplane.hosts:
-                yield met, (node, port), "vlan_vid" in sent
-
-    def _outputs(self, at, fields):
-        """Run the packet once for each way in which its ties can fall."""
-        table, outputs, scripts = self.tables.get(at[0]), [], [[]]
-
-        def pick(rules):
-            if len(picked) == len(script):
-                scripts.extend([*script, other] for other in rules[1:])
-                script.append(rules[0])
-            picked.append(script[len(picked)])
-            return picked[-1]
-
-        while table and scripts:
-            script, picked, table.break_tie = scripts.pop(), [], pick
-            outputs += [each for each in table.process(at[1], fields) if each not in outputs]
-        return outputs
-
-    def _translations(self, node, packet, function):
+    def _translations(self, node, packet, end, functions):
+        """Return each way in which the functions may rewrite one end, "src" or "dst"."""
         if packet.protocol in (None, -1):
-            return set()
-        chains = []
+            return []
+        find = self._new_sources if end == "src" else self._new_destinations
+        name, found = TRANSPORTS.get(packet.protocol), []
+        for address, span in set(find(node, packet, functions)):
+            if address.version != packet.source.version:
+                continue
+            new = {f"ipv{address.version}_{end}": int(address)}
+            if name and packet.ports != (0, 0):
+                found += [new | {f"{name}_{end}": p} for p in self.ports if _within(p, span)]
+            else:
+                found.append(new)
+        return found
+
+    def _new_sources(self, node, packet, functions):
+        for datagram in _datagrams(packet):
+            for chain, is_forward, _ in _best(self._owners(self.forms, node, datagram)):
+                if is_forward and chain.translated_source and functions & set(chain.functions):
+                    yield from ((a, None) for a in self.inside if a in chain.translated_source)
+
+    def _new_destinations(self, node, packet, functions):
+        chains = set()
         for datagram in _datagrams(packet):
             owners = self._owners(self.forms, node, datagram)
             if any(owner.is_translated for owner in _best(owners)):
-                chains += [owner.chain for owner in owners if owner.is_translated]
+                chains |= {owner.chain for owner in owners if owner.is_translated}
             if not owners and _is_error(packet):
-                chains += [c for c in self.forms if self._is_to_nat(c, node, packet.destination)]
-        return {
-            address
-            for chain, address in product(chains, self.inside)
-            if function in chain.functions
-            and address.version == packet.source.version
-            and self._is_at(address, chain.source, chain.match.source_prefix)
-        }
+                chains |= {c for c in self.forms if self._is_to_nat(c, node, packet.destination)}
+        for chain, address in product(chains, self.inside):
+            is_inside = self._is_at(address, chain.source, chain.match.source_prefix)
+            if is_inside and functions & set(chain.functions):
+                yield address, chain.match.source_port
 
     # Whose it is
 
@@ -216,7 +202,7 @@ class Oracle:
         met, egress, _ = end
 
         def satisfies(owner):
-            seen = [function for function, way in met if way == owner.is_forward]
+            seen = [function for function, way in met if way in (owner.is_forward, None)]
             if not _is_in_order(owner.chain, seen if owner.is_forward else seen[::-1]):
                 return False
             if owner.is_translated:
@@ -231,14 +217,34 @@ class Oracle:
         )
 
 
-def _destinations(dataplane):
-    """Yield the first address of each destination that a rule matches, and the one after it."""
+def _matches(dataplane, *names):
     for rule in (rule for rules in dataplane.tables.values() for rule in rules):
         for name, given in rule.match:
-            if name in ("ipv4_dst", "ipv6_dst"):
-                value, mask = given if isinstance(given, tuple) else (given, -1)
-                kind, bits = (IPv4Address, 32) if name == "ipv4_dst" else (IPv6Address, 128)
-                yield from (kind(value), kind(((value | ~mask) + 1) % (1 << bits)))
+            if name.startswith(names):
+                yield name, *(given if isinstance(given, tuple) else (given, -1))
+
+
+def _matched_addresses(dataplane):
+    """Yield the first address of each prefix that a rule matches, and the one after it."""
+    for name, value, mask in _matches(dataplane, "ipv4_", "ipv6_src", "ipv6_dst"):
+        kind, bits = (IPv4Address, 32) if name.startswith("ipv4") else (IPv6Address, 128)
+        yield from (kind(value), kind(((value | ~mask) + 1) % (1 << bits)))
+
+
+def _matched_ports(dataplane):
+    return ((value, mask) for _, value, mask in _matches(dataplane, *TRANSPORTS.values()))
+
+
+@cache
+def _distinct_ports(matches):
+    """Return one port other than 0 from each class that the rules and the ranges tell apart."""
+    ports = np.arange(1, 1 << 16)
+    tests = [ports & mask == value for value, mask in matches]
+    tests += [(first <= ports) & (ports <= last) for first, last in PORT_RANGES]
+    classes = np.zeros_like(ports)
+    for test in tests:
+        _, firsts, classes = np.unique(2 * classes + test, return_index=True, return_inverse=True)
+    return ports[firsts].tolist()
 
 
 def _homes(network, address):

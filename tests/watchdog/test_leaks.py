@@ -2,54 +2,33 @@
 
 import pickle
 from dataclasses import replace
-from ipaddress import ip_address, ip_network
+from ipaddress import ip_network
 
 import pytest
 
 from orchestrator.model.chain import Chain
 from orchestrator.model.match import Match
-from orchestrator.model.network import Function, HostPort, Network, Node
+from orchestrator.model.network import Function, Network
 from orchestrator.model.plan import Instance
 from orchestrator.steering.rules import CONTROLLER, IN_PORT, VLAN_PRESENT, Action, Rule, fields
-from orchestrator.watchdog import Dataplane, Leak, find_leaks
+from orchestrator.watchdog import Leak, find_leaks
 from orchestrator.watchdog.reachability import ALL, FLOOD, NORMAL
 from tests.support.fake.dataplane import dataplane_of
 from tests.support.fake.square import WEB, on_port, running
+from tests.watchdog.two_nodes import A1, A2, CABLE, INWARD, NODES, OUTWARD, PUBLIC, send, wired
 
-HOSTS = {
-    ("a", 1): HostPort(1, (ip_network("10.0.0.1"),)),
-    ("a", 2): HostPort(2, (ip_network("10.0.0.2"),)),
-    ("b", 1): HostPort(1, (ip_network("10.0.0.3"),)),
-}
-NETWORK = Network(
-    [Node("a", 9, hosts=(HOSTS["a", 1], HOSTS["a", 2])), Node("b", 0, hosts=(HOSTS["b", 1],))],
-    [],
-    [Function("firewall", 1, 1), Function("nat", 1, 1)],
-)
-CABLE, FIREWALL_IN, FIREWALL_OUT, NAT_IN, NAT_OUT = 3, 4, 5, 6, 7
+NETWORK = Network(NODES, [], [Function("firewall", 1, 1), Function("nat", 1, 1)])
+FIREWALL_IN, FIREWALL_OUT, NAT_IN, NAT_OUT = 4, 5, 6, 7
 GUARDED = Chain("guarded", "a", "b", 1, ("firewall",), priority=5)
 PLAIN = Chain("plain", "a", "b", 1)
-A1, A2, B, PUBLIC = (int(ip_address(a)) for a in ("10.0.0.1", "10.0.0.2", "10.0.0.3", "192.0.2.1"))
-OUTWARD = {"vlan_vid": 0, "eth_type": 0x800, "ipv4_src": A1, "ipv4_dst": B}
-INWARD = {**OUTWARD, "ipv4_src": B, "ipv4_dst": A1}
-
-
-def send(in_port, out_port, *actions, priority=1, **match):
-    return Rule(
-        0, priority, fields(in_port=in_port, **match), (*actions, Action("output", out_port))
-    )
 
 
 def dataplane(at_a, at_b=()):
-    return Dataplane(
-        {"a": at_a, "b": [send(CABLE, 1), *at_b]},
-        HOSTS,
-        {("a", CABLE): ("b", CABLE), ("b", CABLE): ("a", CABLE)},
-        [
-            (Instance("firewall-1", "a", "firewall"), (FIREWALL_IN, FIREWALL_OUT)),
-            (Instance("nat-1", "a", "nat"), (NAT_IN, NAT_OUT)),
-        ],
-    )
+    instances = [
+        (Instance("firewall-1", "a", "firewall"), (FIREWALL_IN, FIREWALL_OUT)),
+        (Instance("nat-1", "a", "nat"), (NAT_IN, NAT_OUT)),
+    ]
+    return wired(at_a, at_b, instances)
 
 
 def leaks(chains, at_a, at_b=(), **options):
