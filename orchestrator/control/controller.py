@@ -12,8 +12,10 @@ from orchestrator.control.chains.classifier import Classifier
 from orchestrator.control.chains.containment import Containment
 from orchestrator.control.chains.failures import FailureHandler
 from orchestrator.control.chains.installer import Installer
+from orchestrator.control.chains.keeper import Keeper
 from orchestrator.control.chains.path_allocator import PathAllocator
 from orchestrator.control.chains.placer import Placer
+from orchestrator.control.chains.reclassifier import Reclassifier
 from orchestrator.control.chains.reconciler import Reconciler
 from orchestrator.control.chains.registry import Registry
 from orchestrator.control.chains.reoptimizer import Reoptimizer
@@ -41,12 +43,16 @@ from orchestrator.control.messages.openflow import (
 from orchestrator.control.messages.records import Records, records_of
 from orchestrator.control.messages.views import ChainView, Event, Finding, Snapshot, TraceHop
 from orchestrator.control.network.availability import Availability
+from orchestrator.control.network.hash_check import HashCheck
+from orchestrator.control.network.health import Health
+from orchestrator.control.network.hosts import Hosts
 from orchestrator.control.network.instances import Instances
 from orchestrator.control.network.links import Links
 from orchestrator.control.network.neighbours import NeighbourRelay
 from orchestrator.control.network.presence import Presence
 from orchestrator.control.network.probe_sender import ProbeSender
 from orchestrator.control.network.probes import Prober
+from orchestrator.control.network.routers import Routers
 from orchestrator.control.network.switch import Errors, SwitchState
 from orchestrator.control.network.switches import Switches
 from orchestrator.control.persistence.reload import ReloadCheck
@@ -64,6 +70,8 @@ from orchestrator.model.errors import BadInputError
 from orchestrator.model.ledger import Ledger
 from orchestrator.model.network import Network
 from orchestrator.steering.addresses import Addresses
+from orchestrator.steering.frames import PROBE_LABEL, without_label
+from orchestrator.steering.rules import CONTROLLER
 
 MAX_RESUMED = 200
 """Procedures resumed in one step, so that inputs and readers never wait long."""
@@ -116,28 +124,35 @@ class Controller:
         switches = Switches(
             network, addresses, options, scheduler, outbox, events, metrics, availability, self)
         links = Links(network, scheduler, journal, events, availability, switches)
+        hosts = Hosts(network, addresses, scheduler, journal, switches, probes)
+        routers = Routers(switches, probes)
+        health = Health(network, addresses, scheduler, outbox, switches, probes, routers)
         instances = Instances(
             network, ledger, options, scheduler, outbox, journal, events, metrics, availability,
-            discovered, switches, links, probes)
+            discovered, switches, links, routers, health)
         self._prober = Prober(
-            network, options, scheduler, availability, switches, links, instances, probes)
+            options, scheduler, availability, switches, links, instances, health, probes)
+        self._hash_check = HashCheck(scheduler, outbox, events)
         self._presence = Presence(events, switches, links)
         self._relay = NeighbourRelay(outbox, switches)
 
         registry, queue = Registry(journal), RetryQueue(scheduler, availability)
-        allocator = PathAllocator(network, options, availability, switches, links, instances)
+        allocator = PathAllocator(options, availability, switches, links, instances)
         classifier = Classifier(addresses, availability, switches)
+        reclassifier = Reclassifier(network, addresses, switches, instances, hosts)
+        keeper = Keeper(
+            network, ledger, options, scheduler, events, instances, registry, queue, allocator)
         placer = Placer(
-            network, ledger, options, scheduler, metrics, availability, switches, instances)
+            network, ledger, options, scheduler, metrics, availability, switches, instances, keeper)
         installer = Installer(
-            ledger, options, scheduler, journal, availability, switches, instances, registry,
-            allocator, classifier)
+            ledger, options, scheduler, journal, availability, switches, instances, hosts,
+            registry, allocator, classifier, reclassifier)
         reconciler = Reconciler(
             scheduler, locks, journal, events, metrics, availability, discovered, switches,
-            registry, queue, allocator, classifier, placer, installer)
+            registry, queue, allocator, classifier, keeper, placer, installer)
         self._failures = FailureHandler(
             ledger, scheduler, outbox, events, availability, discovered, registry, queue,
-            allocator, classifier, reconciler)
+            allocator, classifier, reclassifier, reconciler)
         containment = Containment(
             scheduler, events, discovered, switches, registry, classifier, reconciler)
 
@@ -162,14 +177,14 @@ class Controller:
         self._responder = Responder(
             scheduler, outbox, events, metrics, discovered, self._startup, requests, reoptimizer,
             surveyor)
-        check = ReloadCheck(network, addresses, ledger, availability, registry, classifier)
+        check = ReloadCheck(network, addresses, ledger, availability, registry, classifier, keeper)
         restorer = Restorer(
-            network, addresses, ledger, scheduler, journal, events, availability, links, instances,
-            registry, allocator, classifier, reconciler, containment, check)
+            network, addresses, ledger, scheduler, journal, events, availability, links, hosts,
+            instances, registry, allocator, classifier, reconciler, containment, check)
         # fmt: on
 
         self._scheduler, self._locks, self._outbox = scheduler, locks, outbox
-        self._journal, self._events = journal, events
+        self._network, self._journal, self._events, self._hosts = network, journal, events, hosts
         self._switches, self._links, self._instances = switches, links, instances
         self._registry, self._classifier = registry, classifier
         self._reconciler, self._containment = reconciler, containment
@@ -268,7 +283,12 @@ class Controller:
             case Programmed():
                 switch.programmed(event)
             case FrameReceived(_, port, frame) if port in switch.hosts:
-                self._relay.relay(switch, port, frame)
+                plain, label = without_label(frame)
+                (self._hosts.hear if label == PROBE_LABEL else self._relay.relay)(
+                    switch, port, plain
+                )
+            case FrameReceived(_, port, frame) if port == CONTROLLER:
+                self._hash_check.hear(switch, frame)
             case FrameReceived(_, port, frame):
                 self._prober.hear(switch, port, frame)
             case TablesRead():
@@ -277,6 +297,7 @@ class Controller:
                 self._counters.hear(switch, event)
             case PortChanged():
                 switch.port_changed(event)
+                self._hosts.update(switch)
                 if switch.in_step:
                     self._prober.discover_port(switch, event.port.number)
 
@@ -297,10 +318,14 @@ class Controller:
         self._switches.last_arrival = self._scheduler.now()
         self._containment.unguarded.discard(switch.node)
         self._prober.welcome(switch)
+        self._hosts.welcome(switch)
+        if switch.max_groups and any(each.scale_out for each in self._network.functions.values()):
+            self._scheduler.spawn(self._hash_check.run(switch))
         self._failures.check_meters(switch)
 
     def on_features_changed(self, switch: SwitchState) -> None:
         self._classifier.spread(switch)
+        self._hosts.update(switch)
 
     def on_rules_missing(self, switch: SwitchState, errors: Errors) -> None:
         self._failures.on_rules_missing(switch, errors)

@@ -33,6 +33,12 @@ class ControlSettings(BaseModel):
     )
     probe_every: float = setting(1, "SECONDS", "How often links and instances are probed.", gt=0)
     counters_every: float = setting(5, "SECONDS", "How often traffic counters are read.", gt=0)
+    hold_instances: float = setting(
+        300, "SECONDS", "How long a down chain keeps its stateful or pinned instances.", ge=0
+    )
+    failover_after: float = setting(
+        5, "SECONDS", "How long it waits for a way to them before it takes others.", ge=0
+    )
     chain_traffic: bool = setting(True, None, "Count traffic for each chain.")
 
 

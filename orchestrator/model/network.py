@@ -168,6 +168,12 @@ class Network:
         return links
 
     @cached_property
+    def rewrites_macs(self) -> bool:
+        """Some function makes the switches change frames' MAC addresses."""
+        functions = self.functions.values()
+        return any(each.mode in ("bridge", "routed") or each.scale_out for each in functions)
+
+    @cached_property
     def has_parallel_links(self) -> bool:
         return len({frozenset(link.ends) for link in self.links.values()}) < len(self.links)
 

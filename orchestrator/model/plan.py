@@ -105,6 +105,12 @@ class Placement:
         return fsum([network.links[link].latency for link in self.links] + delays)
 
 
+def copies(placement: Placement) -> list[tuple[str, int]]:
+    """Return each step's function, and which of the chain's steps through that function it is."""
+    names = [step.function for step in placement.steps]
+    return [(name, names[:i].count(name)) for i, name in enumerate(names)]
+
+
 def steps_by_position(placement: Placement) -> list[Step]:
     """Return the steps in the order of `Chain.functions`. Copies of a function run as listed."""
     steps = list(placement.steps)

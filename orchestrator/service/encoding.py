@@ -6,11 +6,14 @@ change needs a new FORMAT_VERSION and a migration.
 """
 
 from collections.abc import Mapping
+from ipaddress import ip_address
 from sys import intern
 from typing import Any, cast, get_args
 
 from orchestrator.control.messages.records import (
+    HostsRecord,
     InstanceRecord,
+    KeptStep,
     Kind,
     LinkRecord,
     PathRecord,
@@ -23,7 +26,8 @@ from orchestrator.control.messages.views import Event
 from orchestrator.formats.chains import chain_from_document, chain_to_document
 from orchestrator.model.chain import Chain
 from orchestrator.model.ledger import Resource
-from orchestrator.model.plan import Instance, Placement, Step
+from orchestrator.model.plan import Instance, Placement, step_on
+from orchestrator.steering.packets import Claim
 from orchestrator.steering.paths import RenderedPath, Segment
 from orchestrator.steering.rules import Meter
 from orchestrator.store.interface import Changes, StoreError
@@ -61,7 +65,7 @@ def _write(kind: str, record: Record) -> Document:
                 "serving": record.serving and _write_version(record.serving, chain),
                 "previous": [_write_version(version, chain) for version in record.previous],
                 "reason": record.reason,
-                **({"unconfirmed": True} if record.unconfirmed else {}),
+                **_added(unconfirmed=record.unconfirmed, kept=list(map(_write_kept, record.kept))),
             }
         case InstanceRecord(instance=instance):
             return {
@@ -72,7 +76,18 @@ def _write(kind: str, record: Record) -> Document:
                 "ports": record.ports,
                 "numbers": record.numbers,
                 "probed": record.probed,
+                **_added(
+                    mode=record.mode,
+                    passes_packets=record.passes_packets,
+                    macs=record.macs,
+                    questions=[
+                        [port, each.mac, str(each.address), str(each.asks_for)]
+                        for port, each in record.questions
+                    ],
+                ),
             }
+        case HostsRecord():
+            return {"hosts": [[port, str(address), mac] for port, address, mac in record.hosts]}
         case Chain():
             return chain_to_document(record)
         case LinkRecord():
@@ -89,6 +104,15 @@ def _write(kind: str, record: Record) -> Document:
             }
 
 
+def _added(**keys: object) -> Document:
+    """Return the keys that format 1 has gained, where they say more than their absence would."""
+    return {key: value for key, value in keys.items() if value}
+
+
+def _write_kept(step: KeptStep) -> list[Any]:
+    return [step.function, step.copy, step.members, step.labels]
+
+
 def _write_version(version: VersionRecord, wanted: Chain) -> Document:
     chain, placement = version.chain, version.placement
     return {
@@ -96,16 +120,28 @@ def _write_version(version: VersionRecord, wanted: Chain) -> Document:
         "bypassed": sorted({*chain.functions} - {*placement.chain.functions}),
         "path": placement.path,
         "links": placement.links,
-        "steps": [[step.function, step.hop, step.instance] for step in placement.steps],
+        "steps": [[step.function, step.hop, *step.instances] for step in placement.steps],
         "lanes": list(map(_write_path, version.paths)),
         "rank": version.rank,
     }
 
 
 def _write_path(path: RenderedPath) -> list[Any]:
-    segments = [[c.node, c.out_port, c.to, c.in_port, c.label] for c in path.segments]
+    segments = list(map(_write_segment, path.segments))
     meter = path.meter and [path.meter.id, path.meter.kbit_per_second, path.meter.burst_kbit]
     return [path.start, segments, meter]
+
+
+def _write_segment(segment: Segment) -> list[Any]:
+    more = _added(
+        passage=segment.passage != "label" and segment.passage,
+        reply=segment.reply,
+        macs=segment.macs,
+        members=[_write_segment(member) for member in segment.members if member],
+        group=segment.group,
+    )
+    ends = [segment.node, segment.out_port, segment.to, segment.in_port]
+    return [*ends, segment.label, *([more] if more else [])]
 
 
 def _read(kind: str, document: Document) -> Record:
@@ -126,7 +162,17 @@ def _read(kind: str, document: Document) -> Record:
                 ports=document["ports"] and tuple(document["ports"]),
                 numbers=document["numbers"] and tuple(document["numbers"]),
                 probed=document["probed"],
+                mode=document.get("mode"),
+                passes_packets=document.get("passes_packets", False),
+                macs=_pair(document.get("macs")),
+                questions=tuple(
+                    (port, Claim(mac=mac, address=ip_address(near), asks_for=ip_address(far)))
+                    for port, mac, near, far in document.get("questions", ())
+                ),
             )
+        case "hosts":
+            hosts = ((port, ip_address(address), mac) for port, address, mac in document["hosts"])
+            return HostsRecord(hosts=tuple(hosts))
         case "declared":
             return chain_from_document(document, None)
         case "link":
@@ -153,6 +199,10 @@ def _read_state(document: Document, chain: Chain) -> PathRecord:
         previous=tuple(_read_version(version, chain) for version in document["previous"]),
         reason=document["reason"],
         unconfirmed=document.get("unconfirmed", False),
+        kept=tuple(
+            KeptStep(function=f, copy=copy, members=tuple(ids), labels=tuple(map(tuple, labels)))
+            for f, copy, ids, labels in document.get("kept", ())
+        ),
     )
 
 
@@ -162,7 +212,7 @@ def _read_version(document: Document, wanted: Chain) -> VersionRecord:
         chain=chain.without(frozenset(document["bypassed"])) if document["bypassed"] else chain,
         path=tuple(map(intern, document["path"])),
         links=tuple(map(intern, document["links"])),
-        steps=tuple(Step(function=f, hop=hop, instance=id) for f, hop, id in document["steps"]),
+        steps=tuple(step_on(function, hop, ids) for function, hop, *ids in document["steps"]),
     )
     paths = tuple(_read_path(*path) for path in document["lanes"])
     return VersionRecord(chain=chain, placement=placement, paths=paths, rank=document["rank"])
@@ -171,9 +221,25 @@ def _read_version(document: Document, wanted: Chain) -> VersionRecord:
 def _read_path(start: str, segments: list[Any], meter: list[int] | None) -> RenderedPath:
     return RenderedPath(
         start=start,
-        segments=tuple(
-            Segment(node=intern(node), out_port=out, to=intern(to), in_port=into, label=label)
-            for node, out, to, into, label in segments
-        ),
+        segments=tuple(_read_segment(*segment) for segment in segments),
         meter=Meter(id=meter[0], kbit_per_second=meter[1], burst_kbit=meter[2]) if meter else None,
     )
+
+
+def _read_segment(
+    node: str, out: int, to: str, into: int, label: int, more: Document | None = None
+) -> Segment:
+    segment = Segment(node=intern(node), out_port=out, to=intern(to), in_port=into, label=label)
+    if more is None:
+        return segment
+    return segment._replace(
+        passage=more.get("passage", "label"),
+        reply=more.get("reply", False),
+        macs=_pair(more.get("macs")),
+        members=tuple(_read_segment(*member) for member in more.get("members", ())),
+        group=more.get("group", 0),
+    )
+
+
+def _pair(values: list[int] | None) -> tuple[int, int] | None:
+    return None if values is None else (values[0], values[1])

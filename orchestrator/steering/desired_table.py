@@ -8,7 +8,15 @@ from typing import Literal, NamedTuple
 
 from orchestrator.steering.features import Feature, supported
 from orchestrator.steering.fields import TRANSPORTS, overlap
-from orchestrator.steering.pipeline import CHAINS, CLASSIFY, DROP_THE_REST, EXIT_ERRORS, PORTS, REFUSE_MULTICAST, RELAY_NEIGHBOURS
+from orchestrator.steering.pipeline import (
+    CHAINS,
+    CLASSIFY,
+    DROP_THE_REST,
+    EXIT_ERRORS,
+    PORTS,
+    REFUSE_MULTICAST,
+    RELAY_NEIGHBOURS,
+)
 from orchestrator.steering.rules import Fields, Group, Meter, Rule, RuleKey
 
 MAX_EXACT_HOLES = 64

@@ -1,6 +1,8 @@
 """Handing out the labels of one port."""
 
 LABELS_PER_PORT = 4094
+Label = tuple[tuple[str, int], int]
+"""The node and port whose pool it is from, and its number."""
 
 
 class LabelPool:

@@ -119,7 +119,9 @@ def answer(question: Claim) -> bytes:
     if target.version == 4:
         return _arp_frame(question.mac, 2, Claim(NEXT_HOP, target), question)
     router_solicited_override = 0xE0
-    body = struct.pack("!B3xB3x16sBB", ADVERTISEMENT, router_solicited_override, target.packed, 2, 1)
+    body = struct.pack(
+        "!B3xB3x16sBB", ADVERTISEMENT, router_solicited_override, target.packed, 2, 1
+    )
     body += NEXT_HOP.to_bytes(6)
     return _ip_frame(question.mac, NEXT_HOP, target, question.address, ICMPV6, body)
 

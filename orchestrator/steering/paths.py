@@ -5,8 +5,29 @@ from typing import Literal, NamedTuple
 
 from orchestrator.steering.flow_specs import ClassifierEntry
 from orchestrator.steering.frames import MARKS, NEXT_HOP
-from orchestrator.steering.pipeline import CLASSIFY, DELIVER, LABELS, OTHER_MARKS, POP, PORTS, PUSH, TO_MARKS, UNTAGGED
-from orchestrator.steering.rules import IN_PORT, SHARED, VLAN_PRESENT, Action, Bucket, Fields, Group, Meter, Rule, fields
+from orchestrator.steering.pipeline import (
+    CLASSIFY,
+    DELIVER,
+    LABELS,
+    OTHER_MARKS,
+    POP,
+    PORTS,
+    PUSH,
+    TO_MARKS,
+    UNTAGGED,
+)
+from orchestrator.steering.rules import (
+    IN_PORT,
+    SHARED,
+    VLAN_PRESENT,
+    Action,
+    Bucket,
+    Fields,
+    Group,
+    Meter,
+    Rule,
+    fields,
+)
 
 BURST_SECONDS = 0.25
 """A meter drops and does not queue. With a burst under TCP's least retransmission timeout of

@@ -44,7 +44,11 @@ _UNSPECIFIED = IPv6Network("::/128")
 
 
 def fixed_rules(
-    node: str, hosts: Mapping[int, HostPort], addresses: Addresses, lacks: Lacks = (), learns: bool = False
+    node: str,
+    hosts: Mapping[int, HostPort],
+    addresses: Addresses,
+    lacks: Lacks = (),
+    learns: bool = False,
 ) -> set[Rule]:
     """Return a switch's rules that belong to no chain. `hosts` is by port number.
 

@@ -5,7 +5,15 @@ from ipaddress import IPv4Network, IPv6Network
 
 from orchestrator.steering.fields import with_mask
 from orchestrator.steering.pipeline import PORTS, UNTAGGED
-from orchestrator.steering.rules import CONTROLLER, IN_PORT, VLAN_PRESENT, Action, Fields, Group, Rule
+from orchestrator.steering.rules import (
+    CONTROLLER,
+    IN_PORT,
+    VLAN_PRESENT,
+    Action,
+    Fields,
+    Group,
+    Rule,
+)
 
 Packet = dict[str, int]
 

@@ -6,7 +6,8 @@ from functools import partial
 
 from orchestrator.control.chains.classifier import Classifier
 from orchestrator.control.chains.path_allocator import PathAllocator
-from orchestrator.control.chains.placer import Hint
+from orchestrator.control.chains.placer import Attempt, Hint
+from orchestrator.control.chains.reclassifier import Reclassifier
 from orchestrator.control.chains.reconciler import Reconciler
 from orchestrator.control.chains.registry import Registry
 from orchestrator.control.chains.retry_queue import RetryQueue
@@ -24,6 +25,8 @@ from orchestrator.model.ledger import Ledger
 from orchestrator.model.plan import Placement
 from orchestrator.placement.migration.instance_ids import InstanceIds
 from orchestrator.placement.online.greedy import allocate
+from orchestrator.steering.desired_table import is_exit
+from orchestrator.steering.pipeline import EXIT_FRAGMENTS
 from orchestrator.steering.rules import OWNER_MASK, Rule
 
 RESCUE_SECONDS = 2.0
@@ -43,6 +46,7 @@ class FailureHandler:
     _queue: RetryQueue
     _allocator: PathAllocator
     _classifier: Classifier
+    _reclassifier: Reclassifier
     _reconciler: Reconciler
 
     def process_failures(self) -> None:
@@ -71,6 +75,28 @@ class FailureHandler:
                 reason = f"switch {switch.node} refused a rule: {why}"
                 self._reconciler.mark_failed(state, version, reason, unsafe=False)
                 self._scheduler.spawn(self._reconciler.reconcile(state))
+        for rule, why in rules.items():
+            if is_exit(rule):
+                self._close_exits(switch, rule, f"switch {switch.node} refused a rule: {why}")
+
+    def _close_exits(self, switch: SwitchState, missing: Rule, why: str) -> None:
+        """Packets that lack their rule after a routed instance could take another chain's.
+
+        A version that is being installed has no packets yet, and gives up by itself.
+        """
+        state = self._registry.by_number.get(missing.cookie & ~OWNER_MASK)
+        if switch.table.items.get(missing.key) != missing or (
+            state and state.staged and not state.serving
+        ):
+            return
+        port = dict(missing.match)["in_port"]
+        assert isinstance(port, int)
+        for version in self._reclassifier.versions_at((switch.node, port)):
+            owner = self._registry.chains.get(version.chain.id)
+            is_due = state in (None, owner) or missing.priority >= EXIT_FRAGMENTS
+            if owner and is_due and version in owner.versions():
+                self._reconciler.mark_failed(owner, version, why, unsafe=True)
+                self._scheduler.spawn(self._reconciler.reconcile(owner))
 
     def check_meters(self, switch: SwitchState) -> None:
         """Have the paths made afresh whose meters do not suit a switch as it has connected."""
@@ -82,14 +108,22 @@ class FailureHandler:
 
     def _on_failure(self, failure: ResourceFailure) -> None:
         broken = []
+        kind, name, _ = failure.resource
         for state in self._registry.by_key.values():
             for version in state.versions():
-                if state.uses(version, failure.resource):
-                    if version is state.working:
-                        broken.append(state)
+                if not state.uses(version, failure.resource):
+                    continue
+                if version is state.working:
+                    broken.append(state)
+                if kind == "instance" and version is state.serving:
+                    failed = next(each for each in version.instances if each.instance.id == name)
+                    self._reconciler.shed(state, failed, failure.why)
+                else:
                     self._reconciler.mark_failed(state, version, failure.why, failure.unsafe)
+            if state.kept and kind in ("instance", "compute"):
+                self._reconciler.review_kept(state)
         broken.sort(key=lambda state: isinstance(state, NeighbourState))
-        if failure.resource.kind == "compute":
+        if kind == "compute":
             self._scheduler.spawn(self._rescue(broken))
         else:
             for state in broken:
@@ -99,7 +133,9 @@ class FailureHandler:
         await self._discovered
         hints = await self._hints([state.serving.placement for state in states if state.serving])
         for state in sorted(states, key=lambda state: state.chain.id not in hints):
-            self._scheduler.spawn(self._reconciler.reconcile(state, hints.get(state.chain.id)))
+            self._scheduler.spawn(
+                self._reconciler.reconcile(state, Attempt(hints.get(state.chain.id)))
+            )
 
     async def _hints(self, lost: list[Placement]) -> dict[str, Hint]:
         """Where greedy would strand chains, let the restricted ILP try their own routes."""

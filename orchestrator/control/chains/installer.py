@@ -1,31 +1,38 @@
 """Make before break: putting one version into the network, and taking another out.
 
 The order is: reserve, start instances, install and confirm the transit rules, store, install and
-confirm the classifier entries, wait for the packets in flight, remove the old version. A packet
-follows one version whole. This is the two-phase update of Reitblatt et al., "Abstractions for
-Network Update" (SIGCOMM 2012), with labels as the version tags.
+confirm the exits of routed instances and then the classifier entries, wait for the packets in
+flight, remove the old version. A packet follows one version whole, but for what `mixing` allows.
+This is the two-phase update of Reitblatt et al., "Abstractions for Network Update" (SIGCOMM 2012),
+with labels as the version tags.
 """
 
-from collections.abc import Iterable
+from collections.abc import AsyncIterator, Iterable
+from contextlib import asynccontextmanager
 from dataclasses import dataclass
 from functools import partial
 
 from orchestrator.control.chains.classifier import Classifier
 from orchestrator.control.chains.path_allocator import PathAllocator
+from orchestrator.control.chains.reclassifier import Reclassifier
 from orchestrator.control.chains.registry import Registry
 from orchestrator.control.chains.state import CLEAN_UP_SECONDS, ChainState, PathState, PathVersion
 from orchestrator.control.kernel.journal import Journal
 from orchestrator.control.kernel.scheduler import Future, Scheduler
 from orchestrator.control.network.availability import Availability
+from orchestrator.control.network.hosts import Hosts
+from orchestrator.control.network.instance_state import InstanceState
 from orchestrator.control.network.instances import Instances
 from orchestrator.control.network.switch import BatchResult
 from orchestrator.control.network.switches import RuleRef, Switches, claim, nodes_of, release
 from orchestrator.control.settings import Options
+from orchestrator.model.cost import instances_of
 from orchestrator.model.errors import FailedError
 from orchestrator.model.ledger import Ledger
+from orchestrator.model.plan import Placement
 from orchestrator.steering.desired_table import key_of, leaves_a_hole
-from orchestrator.steering.paths import transit_rules
-from orchestrator.steering.rules import Rule
+from orchestrator.steering.paths import RenderedPath, Segment, groups, transit_rules
+from orchestrator.steering.rules import Group, Rule
 
 
 @dataclass(eq=False)
@@ -39,9 +46,11 @@ class Installer:
     _availability: Availability
     _switches: Switches
     _instances: Instances
+    _hosts: Hosts
     _registry: Registry
     _allocator: PathAllocator
     _classifier: Classifier
+    _reclassifier: Reclassifier
 
     # Making
 
@@ -53,36 +62,77 @@ class Installer:
             self._classifier.register(version)
             self._registry.note_staged(version.chain)
 
-    async def install(self, state: PathState, version: PathVersion) -> None:
+    async def prepare(self, state: PathState, version: PathVersion) -> None:
+        """Wait for the staged version's instances and hosts. It fails like `install`."""
+        async with self._removing_on_failure(state, version):
+            for instance in version.instances:
+                await instance.started
+                if instance.error:
+                    raise instance.error
+            steps, chain = version.placement.steps, version.chain
+            is_routed = any(each.function.mode == "routed" for each in version.instances)
+            if is_routed or any(step.instances[1:] for step in steps):
+                for scan in [
+                    self._hosts.resolve(node) for node in (chain.source, chain.destination)
+                ]:
+                    await scan
+            _require_sound(version)
+
+    async def wait_until_empty(self, closed: list[Placement]) -> None:
+        """Wait until no packet is left on some placements, whose rules have been released."""
+        await self._switches.confirm({node: None for each in closed for node in each.path})
+        await self._scheduler.sleep(self._options.in_flight_seconds)
+
+    async def install(self, state: PathState, version: PathVersion, is_repair: bool) -> None:
         """Send packets along the staged version, or raise FailedError and remove it."""
-        old, late = state.serving, list[RuleRef]()
-        try:
+        async with self._removing_on_failure(state, version):
             contested = await self._install_transit(state, version)
             version.stored = True
             self._registry.save(state)
-            # A repair has nothing to lose in a crash, so it waits for no store.
-            if not (old and old.fault and old.chain == version.chain):
+            if not is_repair:  # That has nothing to lose in a crash, so it waits for no store.
                 await self._journal.flush()
+            await self._install_exits(state, version)
             _require_sound(version)
             late = claim(contested)
-            version.entries = claim(self._classifier.entries(state, version))
-            shared = self._classifier.update(state)
-            vital = [ref for ref in shared if isinstance(ref[1], Rule) and leaves_a_hole(ref[1])]
-            await self._confirm(version, [*late, *version.entries, *vital])
+            version.transit += late
+            try:
+                version.entries = claim(self._classifier.entries(state, version))
+                shared = self._classifier.update(state)
+                vital = [
+                    ref for ref in shared if isinstance(ref[1], Rule) and leaves_a_hole(ref[1])
+                ]
+                await self._confirm(version, [*late, *version.entries, *vital])
+            except FailedError:
+                if late and not version.closed:
+                    del version.transit[-len(late) :]
+                    release(late)
+                raise
+        state.staged = None
+
+    @asynccontextmanager
+    async def _removing_on_failure(
+        self, state: PathState, version: PathVersion
+    ) -> AsyncIterator[None]:
+        try:
+            yield
         except FailedError:
-            release(late)
             state.staged = None
             await self._scheduler.within(CLEAN_UP_SECONDS, [self.retire(state, version)])
             raise
-        version.transit += late
-        state.staged = None
 
     def adopt(self, state: PathState, version: PathVersion, serving: bool) -> None:
         """Claim again what a stored version holds. One that is not to serve is then removed."""
         version.stored = True
+        exits = self._reclassifier.exits(state, version)
+        try:
+            self._reclassifier.check(exits)
+        except FailedError as error:
+            version.fault, version.closed, exits = f"the scenario has changed: {error}", True, []
+            version.failed_at = self._scheduler.now()
         self._reserve(state, version)
         version.paths = self._allocator.hold(version.paths, state.rate(version))
-        version.transit = claim(self._transit(state, version))
+        version.transit = [] if version.closed else claim(self._transit(state, version))
+        self._reclassifier.add(version, exits)
         if not serving:
             state.previous.append(version)
             self._scheduler.spawn(self._remove(state, version, had_packets=True))
@@ -98,20 +148,16 @@ class Installer:
             self._ledger.add(placement)
             version.reserved = True
             version.routing_cost = placement.routing_cost(self._ledger.network)
-        ids = dict.fromkeys(step.instance for step in placement.steps if step.instance)
-        version.instances = self._instances.use(ids)
+        version.instances = self._instances.use(instances_of(placement), version.chain)
 
     async def _install_transit(self, state: PathState, version: PathVersion) -> list[RuleRef]:
         """Install what no packet reaches yet, and return the rest of the transit rules.
 
-        That rest leads out of untagged instances that the old version is still using.
+        That rest leads out of instances from which the old version's packets come out alike.
         """
-        for instance in version.instances:
-            await instance.started
-            if instance.error:
-                raise instance.error
         _require_sound(version)
-        version.paths = self._allocator.allocate(version.placement, state.rate(version))
+        kept = state.kept.steps if state.kept else ()
+        version.paths = self._allocator.allocate(version.placement, state.rate(version), kept)
         contested: list[RuleRef] = []
         for switch, item in self._transit(state, version):
             if isinstance(item, Rule) and item.key in switch.table.items:
@@ -121,10 +167,30 @@ class Installer:
         await self._confirm(version, version.transit.copy())
         return contested
 
+    async def _install_exits(self, state: PathState, version: PathVersion) -> None:
+        """The old version's packets may take an exit at once, so the later ones come first."""
+        exits, deadline = (
+            self._reclassifier.exits(state, version),
+            self._scheduler.now() + CLEAN_UP_SECONDS,
+        )
+        for left in sorted({len(exit.remaining) for exit in exits}):
+            batch = [exit for exit in exits if len(exit.remaining) == left]
+            while True:
+                _require_sound(version)
+                try:
+                    self._reclassifier.check(batch)
+                    break
+                except FailedError:  # The other chain's version may be on its way out.
+                    if self._scheduler.now() > deadline:
+                        raise
+                await self._scheduler.sleep(self._options.in_flight_seconds or CLEAN_UP_SECONDS)
+            await self._confirm(version, self._reclassifier.add(version, batch))
+
     def _transit(self, state: PathState, version: PathVersion) -> Iterable[RuleRef]:
-        switches = self._switches.by_node
+        switches, both_ways = self._switches.by_node, len(version.paths) > 1
         for path in version.paths:
-            yield from ((switches[node], rule) for node, rule in transit_rules(path, state.cookie))
+            items = [*groups(path), *transit_rules(path, state.cookie, both_ways)]
+            yield from ((switches[node], item) for node, item in items)
             if path.meter:
                 yield switches[path.start], path.meter
 
@@ -173,7 +239,42 @@ class Installer:
                 release(entries)
                 self._classifier.update(state)
             release(version.transit)
+            self._reclassifier.close(version)
         self._registry.save(state)
+
+    def shed(self, version: PathVersion, failed: InstanceState) -> bool:
+        """Take a failed member out of a spread step, and tell whether the others can go on.
+
+        Its bucket stays, and drops. So no other connection moves.
+        """
+        node, ports = failed.instance.node, set(failed.numbers or ())
+        others = [each for each in version.instances if each is not failed]
+        alive = {(each.instance.node, port) for each in others for port in each.numbers or ()}
+
+        def thinned(segment: Segment) -> Segment:
+            members = (m if m and (m.node, m.out_port) in alive else None for m in segment.members)
+            return segment._replace(members=tuple(members))
+
+        steps = [each for path in version.paths for each in path.steps]
+        hit = [s for s in steps if any(p.node == node and p.out_port in ports for p in s.parts)]
+        # A packet goes on past a tap whatever its bucket does.
+        if version.closed or any(s.passage == "tap" or not any(thinned(s).members) for s in hit):
+            return False
+
+        def is_stale(ref: RuleRef) -> bool:
+            switch, item = ref
+            at_port = isinstance(item, Rule) and dict(item.match)["in_port"] in ports
+            return isinstance(item, Group) or (switch.node == node and at_port)
+
+        stale = [ref for ref in version.transit if is_stale(ref)]
+        version.transit = [ref for ref in version.transit if not is_stale(ref)]
+        remade = groups(RenderedPath(node, tuple(map(thinned, steps))))
+        version.transit += claim((self._switches.by_node[at], group) for at, group in remade)
+        release(stale)
+        self._reclassifier.remove(version, {(node, port) for port in ports})
+        version.instances = others
+        version.shed += (self._scheduler.spawn(self._release([failed], [node])),)
+        return True
 
     def retire(self, state: PathState, version: PathVersion) -> Future[None]:
         """Remove a version's entries now, and the rest once no packet can still be on it."""
@@ -190,14 +291,19 @@ class Installer:
     async def _remove(self, state: PathState, version: PathVersion, had_packets: bool) -> None:
         if had_packets:
             await self._wait_in_flight(state, version)
-        nodes = nodes_of(version.transit)
+        nodes = nodes_of(version.transit) + self._reclassifier.remove(version)
         release(version.transit)
         await self._switches.confirm(nodes)
         state.previous.remove(version)
         self._unreserve(version)
         self._registry.save(state)
         self._scheduler.spawn(self._free_labels(version))
-        for stopped in self._instances.release(version.instances):
+        await self._release(version.instances, [])
+
+    async def _release(self, instances: list[InstanceState], nodes: list[str]) -> None:
+        """Give up some instances, once some switches have confirmed that nothing leads to them."""
+        await self._switches.confirm(nodes)
+        for stopped in self._instances.release(instances):
             await stopped
 
     async def _wait_in_flight(self, state: PathState, version: PathVersion) -> None:

@@ -1,8 +1,11 @@
-"""From a placement to its paths: the ports that it crosses, its labels and its meters."""
+"""From a placement to its paths: the ports that it crosses, its labels, groups and meters."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from itertools import cycle
+from typing import NamedTuple
 
+from orchestrator.control.messages.records import KeptStep
 from orchestrator.control.network.availability import Availability, Exclusion
 from orchestrator.control.network.instances import Instances
 from orchestrator.control.network.links import Links
@@ -10,23 +13,33 @@ from orchestrator.control.network.meters import MeterIds
 from orchestrator.control.network.ports import End
 from orchestrator.control.network.switches import Switches
 from orchestrator.control.settings import Options
+from orchestrator.model.chain import MAX_FUNCTIONS
 from orchestrator.model.errors import FailedError
 from orchestrator.model.ledger import Resource
-from orchestrator.model.network import Network
-from orchestrator.model.plan import Placement
+from orchestrator.model.plan import Placement, copies
 from orchestrator.steering.frames import stamp
-from orchestrator.steering.paths import RenderedPath, Segment, meter_for
-from orchestrator.steering.labels import LabelPool
+from orchestrator.steering.labels import Label, LabelPool
+from orchestrator.steering.paths import Passage, RenderedPath, Segment, meter_for, spread_over
+from orchestrator.steering.pipeline import UNTAGGED
+from orchestrator.steering.rules import GROUP_IDS
 
 SPARE_LABELS = 4
 """A port counts as full with this many left, since one route may cross it several times."""
 
 
+class _Way(NamedTuple):
+    """A forward segment that has no label yet."""
+
+    segment: Segment
+    labelled: bool
+    known: tuple[int, ...] = ()
+    """The labels that a kept instance knows, by direction."""
+
+
 @dataclass(eq=False)
 class PathAllocator:
-    """Owns the pool of labels of each port."""
+    """Owns the pool of labels of each port, and the group ids."""
 
-    _network: Network
     _options: Options
     _availability: Availability
     _switches: Switches
@@ -36,42 +49,63 @@ class PathAllocator:
     def __post_init__(self) -> None:
         self.labels: dict[End, LabelPool] = {}
         self._full: dict[End, Resource] = {}
+        self._groups: set[tuple[str, int]] = set()
+        self._group_ids = cycle(GROUP_IDS[1:])  # The first is for the check of the hash.
 
-    def allocate(self, placement: Placement, rate: float) -> tuple[RenderedPath, ...]:
-        """Take labels and meter ids for a placement whose instances run, or raise FailedError."""
+    def allocate(
+        self, placement: Placement, rate: float, kept: Iterable[KeptStep] = ()
+    ) -> tuple[RenderedPath, ...]:
+        """Take labels, group ids and meter ids for a placement whose instances run.
+
+        Kept instances go on seeing the labels that they know. It may raise FailedError.
+        """
         for node in placement.path:
             if not self._switches.by_node[node].in_step:
                 raise FailedError(f"switch {node} is not connected")
-        chain, route, taken = placement.chain, list(self._route(placement)), list[Segment]()
+        chain, route, taken = placement.chain, list(self._route(placement, kept)), set[Label]()
 
-        def label(segment: Segment) -> Segment:
-            taken.append(self._take_label(segment))
-            return taken[-1]
+        def label(segment: Segment, known: tuple[int, ...]) -> Segment:
+            if known and known[0]:
+                self.retain({(segment.pool, known[0])} - taken)
+            segment = segment._replace(
+                label=known[0] if known and known[0] else self._take(segment)
+            )
+            taken.add((segment.pool, segment.label))
+            return segment
+
+        def reply(forward: Segment, way: _Way) -> Segment:
+            back = forward.backwards()
+            is_ambiguous = back.is_tagged and back.in_port == back.out_port
+            return label(back, way.known[1:]) if back.node != back.to or is_ambiguous else back
 
         try:
-            forward = [label(segment) if tagged else segment for segment, tagged in route]
-            paths = [RenderedPath(chain.source, tuple(forward))]
+            forth = [
+                [label(w.segment, w.known) if w.labelled else w.segment for w in ways]
+                for ways in route
+            ]
+            directions = {False: forth}
             if chain.symmetric:
-                back = [segment.backwards() for segment in reversed(forward)]
-                reverse = tuple(each if each.node == each.to else label(each) for each in back)
-                paths.append(RenderedPath(chain.destination, reverse))
+                pairs = reversed(list(zip(forth, route, strict=True)))
+                directions[True] = [list(map(reply, *pair)) for pair in pairs]
+            self._require_groups(parts for parts in forth if parts[1:])
         except FailedError:
-            self._mark((RenderedPath(chain.source, tuple(taken)),), LabelPool.give_back)
+            self.release(taken)
             raise
+        paths = (
+            RenderedPath(chain.destination if back else chain.source, tuple(map(self._join, steps)))
+            for back, steps in directions.items()
+        )
         return tuple(self._meter(path, rate) for path in paths)
 
     def fits(self, placement: Placement, path: RenderedPath) -> bool:
         """Tell whether a stored forward path still crosses the ports of its links and instances."""
-        through = [
-            (each.out_port, each.in_port, bool(each.label))
-            for each in path.segments
-            if each.node == each.to
-        ]
-        for step, (*ports, tagged) in zip(placement.steps, through, strict=True):
-            state = self._instances.states[step.instance or ""]
-            function = self._network.functions[step.function]
-            if state.numbers != tuple(ports) or function.tagged != tagged:
-                return False
+        for step, segment in zip(placement.steps, path.steps, strict=True):
+            for id, part in zip(step.instances, segment.parts, strict=True):
+                if self._instances.states[id].numbers is None:
+                    return False
+                way = self._through(id)
+                if way.segment != part._replace(label=UNTAGGED) or way.labelled != bool(part.label):
+                    return False
         over = (segment for segment in path.segments if segment.node != segment.to)
         return all(
             link is None or link.ports == {each.node: each.out_port, each.to: each.in_port}
@@ -79,9 +113,10 @@ class PathAllocator:
         )
 
     def hold(self, paths: tuple[RenderedPath, ...], rate: float) -> tuple[RenderedPath, ...]:
-        """Take the labels and meter ids of stored paths, and return them with today's bursts."""
-        self._mark(paths, LabelPool.hold)
+        """Take the labels and ids of stored paths, and return them with today's bursts."""
+        self.retain(_labels_of(paths))
         for path in paths:
+            self._groups.update((each.node, each.group) for each in path.segments if each.group)
             self._meters(path).hold(_meter_id(path))
         return tuple(
             path._replace(meter=meter_for(path.meter.id, rate)) if path.meter else path
@@ -89,9 +124,21 @@ class PathAllocator:
         )
 
     def give_back(self, paths: tuple[RenderedPath, ...]) -> None:
-        self._mark(paths, LabelPool.give_back)
+        self.release(_labels_of(paths))
         for path in paths:
+            self._groups.difference_update((each.node, each.group) for each in path.segments)
             self._meters(path).give_back(_meter_id(path))
+
+    def retain(self, labels: Iterable[Label]) -> None:
+        """Count one more holder of some labels."""
+        for end, number in labels:
+            self._pool(end).hold(number)
+            self._note_fullness(end)
+
+    def release(self, labels: Iterable[Label]) -> None:
+        for end, number in labels:
+            self._pool(end).give_back(number)
+            self._note_fullness(end)
 
     def has_wrong_meter(self, path: RenderedPath) -> bool:
         """Tell whether a path's switch now has other meters than when the path was allocated."""
@@ -111,39 +158,62 @@ class PathAllocator:
             self.labels[end] = LabelPool(stamp(self._switches.by_node[end[0]].datapath_id, end[1]))
         return self.labels[end]
 
-    def _mark(
-        self, paths: tuple[RenderedPath, ...], mark: Callable[[LabelPool, int], None]
-    ) -> None:
-        for path in paths:
-            for segment in path.segments:
-                if segment.label:
-                    mark(self._pool(segment.pool), segment.label)
-                    self._note_fullness(segment.pool)
-
-    def _route(self, placement: Placement) -> Iterator[tuple[Segment, bool]]:
-        """Yield the forward segments, and whether each takes a label."""
-        path, functions = placement.path, self._network.functions
+    def _route(self, placement: Placement, kept: Iterable[KeptStep]) -> Iterator[list[_Way]]:
+        """Yield the ways of each forward segment. Only a spread step has several."""
+        path, steps = placement.path, list(zip(placement.steps, copies(placement), strict=True))
+        known = {
+            (*step[:2], id): labels
+            for step in kept
+            for id, labels in zip(step.members, step.labels, strict=True)
+        }
         for hop, node in enumerate(path):
-            for step in placement.steps:
+            for step, copy in steps:
                 if step.hop == hop:
-                    numbers = self._instances.states[step.instance or ""].numbers
-                    if numbers is None:
-                        raise FailedError(f"instance {step.instance} does not run")
-                    segment = Segment(node, numbers[0], node, numbers[1])
-                    yield segment, functions[step.function].tagged
+                    yield [self._through(id, known.get((*copy, id), ())) for id in step.instances]
             if hop < len(placement.links):
                 ports, to = self._links.states[placement.links[hop]].ports, path[hop + 1]
                 if ports is None:
                     raise FailedError(f"link {placement.links[hop]} is down")
-                yield Segment(node, ports[node], to, ports[to]), True
+                yield [_Way(Segment(node, ports[node], to, ports[to]), labelled=True)]
 
-    def _take_label(self, segment: Segment) -> Segment:
+    def _through(self, id: str, known: tuple[int, ...] = ()) -> _Way:
+        state = self._instances.states[id]
+        if state.numbers is None:
+            raise FailedError(f"instance {id} does not run")
+        node, mode, (first, second) = (
+            state.instance.node,
+            state.function.effective_mode,
+            state.numbers,
+        )
+        passage: Passage = "label"
+        if mode in ("routed", "tap"):
+            passage, second = mode, first if mode == "tap" else second
+        elif mode == "bridge" or (mode == "untagged" and first == second):
+            passage = "mark"
+        segment = Segment(node, first, node, second, passage=passage, macs=state.mac_pair)
+        return _Way(segment, mode == "tagged" or passage == "mark", known)
+
+    def _take(self, segment: Segment) -> int:
         node, port = end = segment.pool
         label = self._pool(end).take(self._options.labels_per_port)
         if label is None:
             raise FailedError(f"port {port} of {node} has no label left")
         self._note_fullness(end)
-        return segment._replace(label=label)
+        return label
+
+    def _require_groups(self, spreads: Iterable[list[Segment]]) -> None:
+        for node in (parts[0].node for parts in spreads):
+            in_use = sum(at == node for at, _ in self._groups)
+            if in_use + 2 * MAX_FUNCTIONS >= len(GROUP_IDS):
+                raise FailedError(f"switch {node} has no group id left")
+
+    def _join(self, parts: list[Segment]) -> Segment:
+        if len(parts) == 1:
+            return parts[0]
+        node = parts[0].node
+        group = next(id for id in self._group_ids if (node, id) not in self._groups)
+        self._groups.add((node, group))
+        return spread_over(parts, group)
 
     def _meter(self, path: RenderedPath, bandwidth: float) -> RenderedPath:
         id = self._meters(path).take()
@@ -168,3 +238,8 @@ class PathAllocator:
 
 def _meter_id(path: RenderedPath) -> int | None:
     return path.meter.id if path.meter else None
+
+
+def _labels_of(paths: Iterable[RenderedPath]) -> set[Label]:
+    parts = (part for path in paths for segment in path.segments for part in segment.parts)
+    return {(part.pool, part.label) for part in parts if part.label}

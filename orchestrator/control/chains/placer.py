@@ -1,29 +1,33 @@
 """Finding a placement on the live ledger, and having the verifier judge it."""
 
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from itertools import combinations, islice
 from typing import NamedTuple
 
+from orchestrator.control.chains.keeper import Keeper, Members, job_of
 from orchestrator.control.chains.state import Cause, NeighbourState, PathState
 from orchestrator.control.kernel.scheduler import Scheduler
 from orchestrator.control.messages.metrics import Metrics
-from orchestrator.control.network.availability import Availability
+from orchestrator.control.network.availability import Availability, Exclusion
 from orchestrator.control.network.instances import Instances
 from orchestrator.control.network.switches import Switches
 from orchestrator.control.settings import Options
 from orchestrator.model.chain import Chain
 from orchestrator.model.errors import FailedError
 from orchestrator.model.graph import next_hops
-from orchestrator.model.ledger import Ledger, Resource, barring
+from orchestrator.model.ledger import Ledger, Resource, barring, members_for
 from orchestrator.model.network import Network
-from orchestrator.model.plan import Placement, Rejection
+from orchestrator.model.plan import Placement, Rejection, steps_by_position
 from orchestrator.model.verifier import placement_faults
+from orchestrator.placement.keeping import allocate_keeping
 from orchestrator.placement.migration.instance_ids import InstanceIds
 from orchestrator.placement.online import load_allocator
 from orchestrator.steering.treatment import fulfils
 
-MAX_BYPASS_TRIES = 16
+MAX_BYPASS_TRIES = MAX_KEEPING_TRIES = 16
+MAX_NAMED = 4
 
 
 class Hint(NamedTuple):
@@ -31,6 +35,21 @@ class Hint(NamedTuple):
 
     placement: Placement
     ids: InstanceIds
+
+
+class Attempt(NamedTuple):
+    """What is known or allowed at one attempt to place a chain."""
+
+    hint: Hint | None = None
+    force: bool = False
+    """The operator wants it off what is drained, even if that costs it its instances."""
+    prefers_running: bool = False
+    """A new instance could not be started or stored."""
+    to_bypass: frozenset[str] = frozenset()
+    """Functions that keep failing to start."""
+
+
+FIRST_ATTEMPT = Attempt()
 
 
 @dataclass(eq=False)
@@ -45,6 +64,7 @@ class Placer:
     _availability: Availability
     _switches: Switches
     _instances: Instances
+    _keeper: Keeper
 
     def __post_init__(self) -> None:
         self._trees: dict[str, dict[str, tuple[str, str]]] = {}
@@ -52,81 +72,183 @@ class Placer:
         self._allocate = load_allocator(self._options.method, self._network)
 
     def candidates(
-        self, state: PathState, cause: Cause, hint: Hint | None, to_bypass: frozenset[str]
+        self, state: PathState, cause: Cause, attempt: Attempt
     ) -> Iterator[tuple[Chain, Placement | Rejection]]:
         """Yield the ways to carry a chain, best first, each with the form that it serves."""
-        chain, old = state.chain, state.serving
+        chain, old, hint = state.chain, state.serving, attempt.hint
         if isinstance(state, NeighbourState):
             yield chain, self.route(chain)
             return
-        if cause == "drain" and chain.pinned:
-            yield chain, Rejection(chain, "it is pinned")
+        if cause == "drain" and not attempt.force and (why := self._why_it_stays(state)):
+            yield chain, Rejection(chain, why)
             return
         carried = old.chain if old and fulfils(old.chain, chain) else chain
-        if to_bypass and to_bypass <= set(carried.bypass):
-            yield carried, self.place(carried.without(to_bypass), state)
-        if hint and chain == hint.placement.chain:
+        if attempt.to_bypass and attempt.to_bypass <= set(carried.bypass):
+            yield carried, self.place(carried.without(attempt.to_bypass), state, attempt)
+        if hint and chain == hint.placement.chain and not attempt.prefers_running:
             placement = hint.ids.rename(hint.placement)
             if self.allows(state, placement):
                 hint.ids.keep()
                 yield chain, placement
-        yield chain, self.update(chain, state) if cause == "update" else self.place(chain, state)
+        yield chain, (self.update if cause == "update" else self.place)(chain, state, attempt)
         if state.is_fulfilled:
             return
         if chain != carried:
-            yield carried, self.place(carried, state)
+            yield carried, self.place(carried, state, attempt)
         for skipped in _bypass_choices(carried):
-            yield carried, self.place(carried.without(skipped), state)
+            yield carried, self.place(carried.without(skipped), state, attempt)
 
-    def place(self, chain: Chain, state: PathState | None = None) -> Placement | Rejection:
+    def place(
+        self, chain: Chain, state: PathState | None = None, attempt: Attempt = FIRST_ATTEMPT
+    ) -> Placement | Rejection:
         """Decide where a chain goes, next to the versions that it has. Change nothing."""
         for node in chain.source, chain.destination:
             if causes := self._availability.causes(Resource("node", node)):
                 reason = f"connectivity: switch {node} is {' and '.join(causes)}"
                 return Rejection(chain, reason, "connectivity")
-        began = self._scheduler.now()
-        with self._ledger.without(chain.id):
-            found = self._allocate(chain, self._ledger)
-            if (
-                state
-                and isinstance(found, Placement)
-                and self.shares_untagged_instance(state, found)
-            ):
-                found = self._allocate_afresh(chain, state)
+        began, groupless = self._scheduler.now(), self._sites_without_groups(chain)
+        with self._ledger.without(chain.id), barring(self._ledger, groupless):
+            found = self._search(chain, state, attempt)
         self._metrics.seconds["place"].add(self._scheduler.now() - began)
-        if isinstance(found, Rejection):
-            errors = self._instances.start_errors
-            failures = [errors[name] for name in dict.fromkeys(chain.functions) if name in errors]
-            return replace(found, reason="; ".join([found.reason, *failures]))
-        if faults := placement_faults(found, self._ledger):
-            raise FailedError(f"the verifier refused the placement: {faults[0]}")
-        return found
+        if isinstance(found, Placement):
+            return found
+        errors = self._instances.start_errors
+        notes = [errors[name] for name in dict.fromkeys(chain.functions) if name in errors]
+        if nodes := sorted({site.name for site in groupless}):
+            more = " and others" * (len(nodes) > MAX_NAMED)
+            named = ", ".join(nodes[:MAX_NAMED]) + more
+            notes.append(f"`scale_out` needs select groups, and the switch of {named} has none")
+        return replace(found, reason="; ".join([found.reason, *notes]))
 
-    def update(self, chain: Chain, state: PathState) -> Placement | Rejection:
+    def update(
+        self, chain: Chain, state: PathState, attempt: Attempt = FIRST_ATTEMPT
+    ) -> Placement | Rejection:
         """Leave a changed chain where it is, if it fits there. Otherwise place it."""
         kept = state.working and stay(chain, state.working.placement, self._ledger)
-        if isinstance(kept, Rejection) or (kept and not self.shares_untagged_instance(state, kept)):
+        if isinstance(kept, Rejection) or (kept and not self._keeper.obstacles(state, kept)):
             return kept
-        return self.place(chain, state)
+        found = self.place(chain, state, attempt)
+        if isinstance(found, Rejection) and state.working and self._keeper.members(state, chain):
+            advice = "it keeps its stateful or pinned instances; to give them up, remove the chain"
+            return replace(found, reason=f"{found.reason}; {advice}")
+        return found
 
     def allows(self, state: PathState, placement: Placement) -> bool:
         """Tell whether a chain can move to a placement that was found some other way."""
-        return not placement_faults(placement, self._ledger) and not self.shares_untagged_instance(
-            state, placement
+        return not placement_faults(placement, self._ledger) and self.is_seamless(state, placement)
+
+    def is_seamless(self, state: PathState, placement: Placement) -> bool:
+        """Tell whether a move would lose no packet and no connection."""
+        members, steps = self._keeper.members(state, placement.chain), steps_by_position(placement)
+        return (
+            all(steps[position].instances == ids for position, ids in members.items())
+            and not self._keeper.obstacles(state, placement)
+            and not any(
+                step.instances[1:]
+                and not self._switches.by_node[placement.path[step.hop]].max_groups
+                for step in steps
+            )
         )
 
-    def shares_untagged_instance(self, state: PathState, placement: Placement) -> bool:
-        """Tell whether the placement shares an untagged instance with a version that differs.
+    def _search(
+        self, chain: Chain, state: PathState | None, attempt: Attempt
+    ) -> Placement | Rejection:
+        """Keep as many instances as can be kept. A rejection says why not all can."""
+        rejections = []
+        for members in self._choices(chain, state, attempt.force) if state else [{}]:
+            with self._admitting(members, drained=not attempt.force):
+                for opening in (False, True) if attempt.prefers_running else (True,):
+                    found = self._find(chain, state, members, opening)
+                    if isinstance(found, Placement):
+                        if faults := placement_faults(found, self._ledger):
+                            raise FailedError(f"the verifier refused the placement: {faults[0]}")
+                        return found
+                rejections.append(found)
+        return rejections[0]
 
-        Packets leave such an instance with no label, and go on along the newest version. That
-        is only right if both versions have done the same and have the same left to do.
-        """
-        shared = dict(self._untagged(placement))
-        return any(
-            id in shared and (shared[id], _course(placement)) != (i, _course(version.placement))
-            for version in state.versions()
-            for id, i in self._untagged(version.placement)
+    def _choices(self, chain: Chain, state: PathState, force: bool) -> Iterator[Members]:
+        """Yield what to keep: all, and then less of what may be given up."""
+        firm, may_give_up = (
+            self._keeper.members(state, chain),
+            self._keeper.may_give_up(state, chain),
         )
+        members = self._keeper.spread_members(state, chain) | firm
+        yield members
+        by_node: dict[str, list[int]] = {}
+        for position, ids in members.items():
+            id = next(filter(None, ids))
+            if force or position not in firm or may_give_up(id):
+                by_node.setdefault(self._ledger.instances[id].node, []).append(position)
+        loose = [position for positions in by_node.values() for position in positions]
+        some = [*([position] for position in loose), *by_node.values()][:MAX_KEEPING_TRIES]
+        for dropped in dict.fromkeys(map(frozenset, [*some, loose] if loose else [])):
+            yield {position: ids for position, ids in members.items() if position not in dropped}
+
+    def _find(
+        self, chain: Chain, state: PathState | None, members: Members, opening: bool
+    ) -> Placement | Rejection:
+        """Prefer other instances to those that the chain could only stay on after a pause."""
+
+        def search() -> Placement | Rejection:
+            if members or not opening:
+                return allocate_keeping(chain, self._ledger, members, opening=opening)
+            return self._allocate(chain, self._ledger)
+
+        found = search()
+        if state is None or isinstance(found, Rejection):
+            return found
+        avoidable = {id for _, ids in self._keeper.obstacles(state, found) for id in ids}
+        if avoidable := avoidable.difference(*members.values()):
+            with barring(self._ledger, {Resource("instance", id) for id in avoidable}):
+                afresh = search()
+            return afresh if isinstance(afresh, Placement) else found
+        return found
+
+    @contextmanager
+    def _admitting(self, members: Members, drained: bool) -> Iterator[None]:
+        """Lift the bars that are meant for newcomers, and not for a chain that is there already."""
+        lifted, others = set[Resource](), set[Resource]()
+        instances = [self._ledger.instances[id] for ids in members.values() for id in ids if id]
+        sites = {Resource("site", each.node, each.function) for each in instances}
+        for id, node, function, _ in instances:
+            for resource, cause in (
+                (Resource("site", node, function), Exclusion.NOT_STARTING),
+                (Resource("instance", id), Exclusion.NO_LABELS),
+                (Resource("node", node), Exclusion.DRAINED if drained else None),
+            ):
+                if self._availability.causes(resource) == [cause]:
+                    lifted.add(resource)
+            if Resource("node", node) in lifted:
+                others |= {Resource("site", node, name) for name in self._network.functions} - sites
+        for resource in lifted:
+            self._ledger.bar(resource, barred=False)
+        try:
+            with barring(self._ledger, others):
+                yield
+        finally:
+            for resource in lifted:
+                self._ledger.bar(resource)
+
+    def _why_it_stays(self, state: PathState) -> str | None:
+        if state.chain.pinned:
+            return "it is pinned"
+        for each in state.kept.instances if state.kept and state.working else ():
+            is_drained = Resource("node", each.instance.node) in self._availability.drained
+            if is_drained and state.working and each in state.working.instances:
+                return f"it keeps its connections on the stateful instance {each.instance.id}"
+        return None
+
+    def _sites_without_groups(self, chain: Chain) -> set[Resource]:
+        functions = self._network.functions
+        return {
+            Resource("site", switch.node, name)
+            for name in chain.functions
+            if members_for(chain, functions[name]) > 1
+            for switch in self._switches.by_node.values()
+            if switch.connected
+            and not switch.max_groups
+            and functions[name].limit(switch.node) != 0
+        }
 
     def route(self, route: Chain) -> Placement | Rejection:
         """Place a neighbour route by the fewest hops. Its ends may be drained."""
@@ -153,24 +275,12 @@ class Placer:
             may_cross=lambda node: Resource("node", node) not in barred,
         )
 
-    def _untagged(self, placement: Placement) -> Iterator[tuple[str, int]]:
-        for i, step in enumerate(placement.steps):
-            function = self._network.functions.get(step.function)
-            if step.instance and function and not function.tagged:
-                yield step.instance, i
-
-    def _allocate_afresh(self, chain: Chain, state: PathState) -> Placement | Rejection:
-        placements = [version.placement for version in state.versions()]
-        own = {Resource("instance", id) for p in placements for id, _ in self._untagged(p)}
-        with barring(self._ledger, own):
-            return self._allocate(chain, self._ledger)
-
 
 def stay(chain: Chain, now: Placement, ledger: Ledger) -> Placement | Rejection | None:
     """Return a changed chain's placement if it fits where it is, or None if it may move."""
     kept = replace(now, chain=chain)
     faults = placement_faults(kept, ledger, new=False)
-    if faults and chain.pinned and now.chain.pinned and _job(chain) == _job(now.chain):
+    if faults and chain.pinned and now.chain.pinned and job_of(chain) == job_of(now.chain):
         return Rejection(chain, f"capacity: it is pinned, and {faults[0]}")
     return None if faults else kept
 
@@ -181,13 +291,3 @@ def _bypass_choices(chain: Chain) -> list[frozenset[str]]:
     subsets = (subset for size in sizes for subset in combinations(chain.bypass, size))
     choices = map(frozenset, [*islice(subsets, MAX_BYPASS_TRIES), chain.bypass])
     return [choice for choice in dict.fromkeys(choices) if choice]
-
-
-def _job(chain: Chain) -> tuple[object, ...]:
-    return chain.source, chain.destination, chain.functions, chain.order, chain.dedicated
-
-
-def _course(placement: Placement) -> tuple[object, ...]:
-    chain = placement.chain
-    functions = [step.function for step in placement.steps]
-    return chain.source, chain.destination, chain.symmetric, functions

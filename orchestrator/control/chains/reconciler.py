@@ -11,8 +11,9 @@ from dataclasses import dataclass
 
 from orchestrator.control.chains.classifier import Classifier
 from orchestrator.control.chains.installer import Installer
+from orchestrator.control.chains.keeper import Keeper
 from orchestrator.control.chains.path_allocator import PathAllocator
-from orchestrator.control.chains.placer import Hint, Placer
+from orchestrator.control.chains.placer import FIRST_ATTEMPT, Attempt, Placer
 from orchestrator.control.chains.registry import Registry
 from orchestrator.control.chains.retry_queue import RetryQueue
 from orchestrator.control.chains.state import (
@@ -31,7 +32,7 @@ from orchestrator.control.kernel.scheduler import Future, KeyedLock, Scheduler
 from orchestrator.control.messages.metrics import Metrics
 from orchestrator.control.messages.records import Kind, PathRecord, neighbour_route
 from orchestrator.control.network.availability import Availability
-from orchestrator.control.network.instances import StartError
+from orchestrator.control.network.instance_state import InstanceState, StartError
 from orchestrator.control.network.switch import BatchResult
 from orchestrator.control.network.switches import Switches, nodes_of
 from orchestrator.model.chain import Chain
@@ -44,6 +45,7 @@ GATHER_SECONDS = 0.05
 MAX_AT_ONCE = 64
 MAX_ATTEMPTS = 6
 ROUTE_RETRY_SECONDS = 1.0
+PAUSED = "it pauses, so that no packet takes a part of two versions"
 
 
 @dataclass(eq=False)
@@ -66,6 +68,7 @@ class Reconciler:
     _queue: RetryQueue
     _allocator: PathAllocator
     _classifier: Classifier
+    _keeper: Keeper
     _placer: Placer
     _installer: Installer
 
@@ -169,9 +172,11 @@ class Reconciler:
             _serve(state, version)
             self._classifier.update(state)
 
-    def resume(self, state: PathState) -> None:
-        """Give a restored state what it calls for: a guard, a neighbour route, or a retry."""
+    def resume(self, state: PathState, record: PathRecord | None) -> None:
+        """Give a restored state what it calls for: a guard, its instances, a route, or a retry."""
         if isinstance(state, ChainState):
+            if record:
+                self._keeper.restore(state, record)
             self.promise(state)
             if state.serving:
                 self._count_route_user(state.serving.chain, +1)
@@ -190,6 +195,17 @@ class Reconciler:
             state.phase = Phase.BROKEN
         self._installer.mark_failed(state, version, why, unsafe)
 
+    def shed(self, state: PathState, failed: InstanceState, why: str) -> None:
+        """Take note that an instance of the serving version has failed. `reconcile` must follow."""
+        assert state.serving is not None
+        self.mark_failed(state, state.serving, why, unsafe=False)
+        if not self._installer.shed(state.serving, failed):
+            self.mark_failed(state, state.serving, why, unsafe=True)
+
+    def review_kept(self, state: PathState) -> None:
+        """Let go of a chain's kept instances that have failed."""
+        self._keeper.review(state)
+
     def poll(self) -> None:
         """Begin a round of retries, if one is called for."""
         if self._queue.begin_round():
@@ -201,25 +217,34 @@ class Reconciler:
         await self.reconcile_all(due)
         self._queue.end_round(len(due))
 
-    async def reconcile_all(self, states: Iterable[PathState], until_retired: bool = False) -> None:
+    async def reconcile_all(
+        self,
+        states: Iterable[PathState],
+        until_retired: bool = False,
+        attempt: Attempt = FIRST_ATTEMPT,
+    ) -> None:
         """Reconcile in order, a bounded number at a time."""
         pending = iter(states)
 
         async def work() -> None:
             for state in pending:
-                retired = await self.reconcile(state)
+                retired = await self.reconcile(state, attempt)
                 await (retired if retired and until_retired else self._scheduler.sleep(0))
 
         for worker in [self._scheduler.spawn(work()) for _ in range(MAX_AT_ONCE)]:
             await worker
 
-    async def reconcile(self, state: PathState, hint: Hint | None = None) -> Future[None] | None:
+    async def reconcile(
+        self, state: PathState, attempt: Attempt = FIRST_ATTEMPT
+    ) -> Future[None] | None:
         """Bring a state as near to what is desired as there is room for. It returns as `move`."""
         await self._discovered
         async with self._locks.hold(state.key):
             retired = None
+            if state.serving and state.serving.shed:
+                await self._scheduler.within(CLEAN_UP_SECONDS, state.serving.shed)
             if not state.deleted and (drift := self._drift(state)):
-                retired = await self._correct(state, *drift, hint)
+                retired = await self._correct(state, *drift, attempt)
             if state.deleted or self._drift(state) is None:
                 self._queue.discard(state)
                 state.reason = None
@@ -246,20 +271,24 @@ class Reconciler:
         return None
 
     async def _correct(
-        self, state: PathState, cause: Cause, why: str, hint: Hint | None
+        self, state: PathState, cause: Cause, why: str, attempt: Attempt
     ) -> Future[None] | None:
         """A state with no traffic is tried again at once, since what failed is excluded by then."""
         failed_starts: Counter[str] = Counter()
-        for attempt in range(1, MAX_ATTEMPTS + 1):
-            to_bypass = frozenset(name for name, count in failed_starts.items() if count > 1)
+        for number in range(1, MAX_ATTEMPTS + 1):
             try:
-                retired = await self._attempt(state, cause, why, hint, to_bypass)
+                retired = await self._attempt(state, cause, why, attempt)
             except FailedError as error:
                 if isinstance(error, StartError) and error.function in state.chain.bypass:
                     failed_starts[error.function] += 1
                 problem = str(error)
-                if state.working or attempt > 1 + failed_starts.total():
+                if state.working or number > 1 + failed_starts.total():
                     break
+                attempt = attempt._replace(
+                    prefers_running=attempt.prefers_running
+                    or isinstance(error, StartError | NotStoredError),
+                    to_bypass=frozenset(name for name, n in failed_starts.items() if n > 1),
+                )
             else:
                 self._queue.note_success(state)
                 return retired
@@ -267,13 +296,13 @@ class Reconciler:
         return None
 
     async def _attempt(
-        self, state: PathState, cause: Cause, why: str, hint: Hint | None, to_bypass: frozenset[str]
+        self, state: PathState, cause: Cause, why: str, attempt: Attempt
     ) -> Future[None] | None:
         if (guard := self._classifier.guards.get(state)) and guard.objection:
             self._take_down(state, guard.objection)
             return None
         reasons = []
-        for chain, found in self._placer.candidates(state, cause, hint, to_bypass):
+        for chain, found in self._placer.candidates(state, cause, attempt):
             if isinstance(found, Placement):
                 return await self.move(state, chain, found, cause, why)
             reasons.append(found.reason)
@@ -306,6 +335,7 @@ class Reconciler:
         """
         old, began = state.serving, self._scheduler.now()
         version = PathVersion(chain, placement, _next_rank(state, chain))
+        broken_at = old.failed_at if old and old.fault else None
         self._installer.stage(state, version)
         if not isinstance(state, ChainState):
             return await self._cut_over(state, version)
@@ -320,6 +350,8 @@ class Reconciler:
         if old:
             routes.append(self._count_route_user(old.chain, -1))
         self._report_move(old, version, cause, why)
+        if broken_at is not None:
+            self._metrics.seconds["recover"].add(self._scheduler.now() - broken_at)
         if cause in ("arrival", "update"):
             await self._scheduler.within(CLEAN_UP_SECONDS, routes)
         self._metrics.seconds["install"].add(self._scheduler.now() - began)
@@ -327,8 +359,16 @@ class Reconciler:
 
     async def _cut_over(self, state: PathState, version: PathVersion) -> Future[None]:
         old = state.serving
-        await self._installer.install(state, version)
+        await self._installer.prepare(state, version)
+        is_paused = await self._pause(state, version.placement)
+        try:
+            await self._installer.install(state, version, _is_repair(state, version))
+        except FailedError:
+            if is_paused:
+                self._scheduler.spawn(self.reconcile(state))
+            raise
         _serve(state, version)
+        self._keeper.take(state, version)
         state.reason = None
         # Entries with other keys may outrank the new ones, and those of a guard may cover them.
         rivals = self._classifier.guarded_nodes(state)
@@ -342,6 +382,19 @@ class Reconciler:
         await self._switches.confirm(rivals)
         return retired
 
+    async def _pause(self, state: PathState, placement: Placement) -> bool:
+        """Empty the versions that a new one may not be mixed with, and tell if there were any.
+
+        That loses the packets of a moment, where a move to other instances would lose connections.
+        """
+        obstacles = [other for other, _ in self._keeper.obstacles(state, placement)]
+        for version in state.versions():
+            if any(version.placement is other for other in obstacles):
+                self.mark_failed(state, version, PAUSED, unsafe=True)
+        if obstacles:
+            await self._installer.wait_until_empty(obstacles)
+        return bool(obstacles)
+
     def _take_down(self, state: PathState, reason: str) -> None:
         """Serve it no more, or restate why. A chain's guard takes over its packets."""
         old, is_news = state.serving, state.phase is not Phase.DOWN
@@ -350,6 +403,7 @@ class Reconciler:
         if state.last_fault not in (None, reason):
             reason = f"{reason} (after {state.last_fault})"
         state.phase, state.serving = Phase.DOWN, None
+        self._keeper.note_unused(state)
         if old:
             self._installer.retire(state, old)
             if isinstance(state, ChainState):
@@ -386,6 +440,7 @@ class Reconciler:
         if isinstance(state, ChainState):
             state.promised = None
         self._queue.forget(state)
+        self._keeper.let_go(state)
         self._classifier.update(state)
         self._registry.remove(state)
 
@@ -401,8 +456,6 @@ class Reconciler:
         else:
             self._metrics.moves[cause] += 1
             self._events.add("moved", f"{why}: now {where}; was {_describe(old)}", id)
-        if old and old.fault:
-            self._metrics.seconds["recover"].add(self._scheduler.now() - old.failed_at)
 
     # Neighbour routes
 
@@ -438,6 +491,17 @@ def _serve(state: PathState, version: PathVersion) -> None:
     state.serving, state.rank = version, version.rank
 
 
+def _is_repair(state: PathState, version: PathVersion) -> bool:
+    """Tell whether a version takes the place of one for the same form that has failed."""
+    if old := state.serving:
+        return not old.works and old.chain == version.chain
+    return (
+        state.last_fault is not None
+        and isinstance(state, ChainState)
+        and state.promised == version.chain
+    )
+
+
 def _next_rank(state: PathState, chain: Chain) -> int:
     """Equal entries replace each other. Unequal ones of one priority would be ambiguous."""
     old = state.promised if isinstance(state, ChainState) else None
@@ -448,6 +512,8 @@ def _next_rank(state: PathState, chain: Chain) -> int:
 
 def _describe(version: PathVersion) -> str:
     path = version.placement.path
-    steps = ", ".join(f"{step.instance} on {path[step.hop]}" for step in version.placement.steps)
+    steps = ", ".join(
+        f"{' + '.join(step.instances)} on {path[step.hop]}" for step in version.placement.steps
+    )
     around = f", bypassing {', '.join(bypassed(version))}" if bypassed(version) else ""
     return f"along {' > '.join(path)}{f' through {steps}' if steps else ''}{around}"

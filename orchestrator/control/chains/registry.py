@@ -58,6 +58,8 @@ class Registry:
         """Return a copy of the ledger as it will be once the moves under way have ended."""
         copy = ledger.copy()
         for state in self.chains.values():
+            if state.kept:
+                copy.release_hold(state.chain.id)
             if state.staged or state.previous:
                 versions = (*state.previous, state.serving, state.staged)
                 reserved = [version for version in versions if version and version.reserved]

@@ -125,7 +125,7 @@ class Reoptimizer:
             if state is None or self._movable(state) is not old:
                 continue
             new = ids.rename(wanted)
-            if not self._placer.shares_untagged_instance(state, new) and sequence.move(new):
+            if self._placer.is_seamless(state, new) and sequence.move(new):
                 ids.keep()
                 moves.append(Move(state, old, new))
         sequence.keep_cheapest_prefix()

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from orchestrator.control.chains.classifier import Classifier
 from orchestrator.control.chains.containment import Containment
-from orchestrator.control.chains.placer import Placer
+from orchestrator.control.chains.placer import Attempt, Placer
 from orchestrator.control.chains.reconciler import Reconciler
 from orchestrator.control.chains.registry import Registry
 from orchestrator.control.chains.state import (
@@ -137,7 +137,8 @@ class Requests:
             return Drained((), ())
         stuck = users = self._users(resource)
         while stuck:  # One move can make room for another.
-            await self._reconciler.reconcile_all(stuck, until_retired=True)
+            attempt = Attempt(force=command.force)
+            await self._reconciler.reconcile_all(stuck, until_retired=True, attempt=attempt)
             tried, stuck = stuck, self._users(resource)
             if len(stuck) >= len(tried):
                 break

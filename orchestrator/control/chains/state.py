@@ -8,15 +8,17 @@ from dataclasses import dataclass, field
 from enum import Enum, auto
 from typing import ClassVar, Literal
 
-from orchestrator.control.messages.records import PathRecord, VersionRecord
+from orchestrator.control.kernel.scheduler import Future
+from orchestrator.control.messages.records import KeptStep, PathRecord, VersionRecord
 from orchestrator.control.messages.views import ChainStatus, ChainView
-from orchestrator.control.network.instances import InstanceState
+from orchestrator.control.network.instance_state import InstanceState
 from orchestrator.control.network.switch import SwitchState
 from orchestrator.control.network.switches import RuleRef
 from orchestrator.model.chain import Chain
 from orchestrator.model.ledger import Resource
 from orchestrator.model.plan import Placement
 from orchestrator.steering.flow_specs import FlowSpec, traffic_of
+from orchestrator.steering.labels import Label
 from orchestrator.steering.neighbours import NEIGHBOUR_RATE
 from orchestrator.steering.paths import RenderedPath
 from orchestrator.steering.rules import OWNER
@@ -56,7 +58,7 @@ class PathVersion:
     instances: list[InstanceState] = field(default_factory=list)
     paths: tuple[RenderedPath, ...] = ()
     transit: list[RuleRef] = field(default_factory=list)
-    """Its meters, and the rules that act on labels."""
+    """Its meters and groups, and the rules that act on labels."""
     entries: list[RuleRef] = field(default_factory=list)
     """Its classifier rules, which put packets on it."""
     stored: bool = False
@@ -67,6 +69,8 @@ class PathVersion:
     failed_at: float = 0.0
     closed: bool = False
     """Its ports may lead elsewhere, so its entries drop and its transit rules are gone."""
+    shed: tuple[Future[None], ...] = ()
+    """Done as the failed members of its spread steps have stopped, and left their cores."""
     carries_shared: bool = True
     """False for an old form that serves amid a reload, if the fragments and ICMP errors near it
     have changed owners. Taking them would suit neither the old scenario nor the new."""
@@ -86,12 +90,27 @@ class PathVersion:
 
 
 @dataclass(eq=False, slots=True)
+class Kept:
+    """The instances that a chain keeps, with their labels and its room on them."""
+
+    chain: Chain
+    steps: tuple[KeptStep, ...]
+    last: Placement | None
+    """The placement that last sent packets through them."""
+    instances: list[InstanceState]
+    labels: set[Label]
+    unused_since: float | None = None
+    """When the chain stopped using some of them."""
+
+
+@dataclass(eq=False, slots=True)
 class PathState:
     """What is asked of a chain or a neighbour route, and how far that is met.
 
-    The `Reconciler` owns it, and everything else only reads it. The one exception is the
-    reconciler's own `Installer`, which keeps `staged` and `previous`. The `Installer` also owns
-    each version, but for the two fields that the `Classifier` derives from all chains together.
+    The `Reconciler` owns it, and everything else only reads it. The exceptions are the
+    reconciler's own `Installer`, for `staged` and `previous`, and its `Keeper`, for `kept`. The
+    `Installer` also owns each version, but for the two fields that the `Classifier` derives from
+    all chains together.
     """
 
     kind: ClassVar[PathKind]
@@ -113,6 +132,7 @@ class PathState:
     """The version that is being installed."""
     previous: list[PathVersion] = field(default_factory=list)
     """Versions that take no more packets, and are being removed."""
+    kept: Kept | None = None
 
     @property
     def key(self) -> PathKey:
@@ -189,7 +209,8 @@ class ChainState(PathState):
         return self.confirmed is not None and traffic_of(self.confirmed) == traffic_of(self.chain)
 
     def record(self) -> PathRecord:
-        return PathState.record(self)._replace(unconfirmed=not self.is_confirmed)
+        kept = self.kept.steps if self.kept else ()
+        return PathState.record(self)._replace(unconfirmed=not self.is_confirmed, kept=kept)
 
     @property
     def shown(self) -> PathVersion | None:

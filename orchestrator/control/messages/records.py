@@ -7,8 +7,10 @@ from typing import Literal, NamedTuple, TypeVar
 from orchestrator.control.messages.views import Event
 from orchestrator.model.chain import Chain
 from orchestrator.model.ledger import Resource
-from orchestrator.model.network import PortName
+from orchestrator.model.network import Mode, PortName
 from orchestrator.model.plan import Instance, Placement
+from orchestrator.steering.addresses import Address
+from orchestrator.steering.packets import Claim
 from orchestrator.steering.paths import RenderedPath
 
 
@@ -21,6 +23,18 @@ class VersionRecord(NamedTuple):
     rank: int
 
 
+class KeptStep(NamedTuple):
+    """A step's instances, which its chain keeps through every move."""
+
+    function: str
+    copy: int
+    """Which of the chain's steps through that function it is, from 0."""
+    members: tuple[str | None, ...]
+    """None is one that has failed."""
+    labels: tuple[tuple[int, ...], ...]
+    """Each member's label for each direction. It goes on seeing the same."""
+
+
 class PathRecord(NamedTuple):
     """A chain as last asked for, and the versions that switches may be sending packets along."""
 
@@ -31,6 +45,7 @@ class PathRecord(NamedTuple):
     reason: str | None
     unconfirmed: bool = False
     """An ingress may not know yet which packets the chain takes, and send them along another."""
+    kept: tuple[KeptStep, ...] = ()
 
 
 class InstanceRecord(NamedTuple):
@@ -41,6 +56,18 @@ class InstanceRecord(NamedTuple):
     """As the driver gave them. None while it starts or stops."""
     numbers: tuple[int, int] | None
     probed: bool
+    mode: Mode | None = None
+    """That of its function when it started, unless that was `tagged`."""
+    passes_packets: bool = False
+    macs: tuple[int, int] | None = None
+    questions: tuple[tuple[int, Claim], ...] = ()
+    """What a routed instance has asked by each port, so that rules answer it from then on."""
+
+
+class HostsRecord(NamedTuple):
+    """The port, the IP address and the MAC address of the hosts that a node has heard of."""
+
+    hosts: tuple[tuple[int, Address, int], ...]
 
 
 class LinkRecord(NamedTuple):
@@ -49,8 +76,8 @@ class LinkRecord(NamedTuple):
     ports: dict[str, int]
 
 
-Record = PathRecord | InstanceRecord | LinkRecord | Resource | Chain | Event
-Kind = Literal["link", "instance", "closed", "chain", "neighbours", "declared", "event"]
+Record = PathRecord | InstanceRecord | HostsRecord | LinkRecord | Resource | Chain | Event
+Kind = Literal["link", "hosts", "instance", "closed", "chain", "neighbours", "declared", "event"]
 """In the order of writing, so that no record is stored before one that it relies on.
 
 `closed` is a Resource that the operator drained or reported down, and `declared` a Chain as the

@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 
 from orchestrator.control.messages.metrics import Metrics
 from orchestrator.model.chain import Chain
-from orchestrator.model.cost import Cost
+from orchestrator.model.cost import Cost, instances_of
 from orchestrator.model.network import Link, Network, Node
 from orchestrator.model.plan import Instance, Placement, Plan, Rejection
 
@@ -116,7 +116,7 @@ class Snapshot:
         """Return the live state as a plan. Chains that are down are its rejections."""
         views = self.chains.values()
         placements = tuple(view.placement for view in views if view.placement)
-        used = {step.instance for placement in placements for step in placement.steps}
+        used = instances_of(*placements)
         instances = tuple(view.instance for id, view in self.instances.items() if id in used)
         rejected = tuple(Rejection(v.chain, v.reason or "down") for v in views if not v.placement)
         return Plan("practical", self.method, self.cost, instances, placements, rejected)

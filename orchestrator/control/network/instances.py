@@ -2,59 +2,32 @@
 
 from collections import Counter
 from collections.abc import Iterable
-from dataclasses import dataclass, field
-from typing import Literal
+from dataclasses import dataclass
 
 from orchestrator.control.kernel.event_log import EventLog
 from orchestrator.control.kernel.journal import Journal, NotStoredError
 from orchestrator.control.kernel.outbox import Outbox
 from orchestrator.control.kernel.scheduler import Future, Scheduler, backoff
-from orchestrator.control.messages.effects import Check, Start, Stop
+from orchestrator.control.messages.effects import Attachment, Check, ReadLog, Start, Stop
 from orchestrator.control.messages.metrics import Metrics
 from orchestrator.control.messages.records import InstanceRecord
 from orchestrator.control.network.availability import Availability, Exclusion, ResourceFailure
+from orchestrator.control.network.health import Health, failing_open, is_probed
+from orchestrator.control.network.instance_state import InstanceState, StartError, stored_mode
 from orchestrator.control.network.links import Links
 from orchestrator.control.network.ports import End
-from orchestrator.control.network.probe_sender import ProbeSender
+from orchestrator.control.network.routers import Routers
 from orchestrator.control.network.switch import SwitchState
 from orchestrator.control.network.switches import Switches
 from orchestrator.control.settings import Options
+from orchestrator.model.chain import Chain
 from orchestrator.model.errors import FailedError
 from orchestrator.model.ledger import Ledger, Resource
 from orchestrator.model.network import Network, PortName
-from orchestrator.model.plan import Instance
 
 PORT_WAIT_SECONDS = 5.0
-FIRST_PROBE_SECONDS = 5.0
+LAST_WORDS_SECONDS = 2.0
 CHECKS_PER_SECOND = 20
-
-
-class StartError(FailedError):
-    def __init__(self, message: str, function: str) -> None:
-        super().__init__(message)
-        self.function = function
-
-
-@dataclass(eq=False)
-class InstanceState:
-    """An instance, and how it is doing."""
-
-    instance: Instance
-    status: Literal["starting", "running", "failed", "stopping"] = "starting"
-    ports: tuple[PortName, PortName] | None = None
-    numbers: tuple[int, int] | None = None
-    probed: bool = False
-    misses: int = 0
-    users: int = 0
-    error: FailedError | None = None
-    started: Future[None] = field(default_factory=Future)
-    """Done when the start has ended, well or badly."""
-    stopped: Future[None] = field(default_factory=Future)
-    """Done when the first attempt to stop it has ended."""
-
-    @property
-    def site(self) -> Resource:
-        return Resource("site", self.instance.node, self.instance.function)
 
 
 @dataclass(eq=False)
@@ -73,7 +46,8 @@ class Instances:
     _discovered: Future[None]
     _switches: Switches
     _links: Links
-    _probes: ProbeSender
+    _routers: Routers
+    _health: Health
 
     def __post_init__(self) -> None:
         self.states: dict[str, InstanceState] = {}
@@ -85,13 +59,16 @@ class Instances:
         self._suspect: set[Resource] = set()
         self._adopted: Future[None] = Future()
 
-    def use(self, ids: Iterable[str]) -> list[InstanceState]:
+    def use(self, ids: Iterable[str], chain: Chain) -> list[InstanceState]:
         """Count one more user of some instances in the ledger, and start those that are new."""
         states = []
         for id in ids:
             if id not in self.states:
-                self.states[id] = InstanceState(self._ledger.instances[id])
-                self._scheduler.spawn(self._start(self.states[id]))
+                instance = self._ledger.instances[id]
+                self.states[id] = InstanceState(
+                    instance, self._network.functions[instance.function]
+                )
+                self._scheduler.spawn(self._start(self.states[id], chain))
             states.append(self.states[id])
             states[-1].users += 1
         return states
@@ -117,6 +94,7 @@ class Instances:
             self._suspect.add(state.site)  # Its replacement may be the same appliance.
         self._exclude(state)
         self._save(state)
+        self._routers.update(state)
         self._metrics.instance_failures += 1
         self._events.add("instance", str(state.error))
         self._availability.failures.append(
@@ -128,17 +106,22 @@ class Instances:
             if state.ports and _numbers(switch, state.ports) != state.numbers:
                 self.fail(state, "a port of it is down or gone")
 
-    def probe(self, state: InstanceState) -> None:
-        if state.numbers:
-            self._probes.send(
-                "health", self._switches.by_node[state.instance.node], state.numbers[0]
-            )
-
-    def hear_probe(self, state: InstanceState) -> None:
-        state.misses = 0
-        if not state.probed:
-            state.probed = True
+    def hear(self, state: InstanceState, port: int, frame: bytes) -> None:
+        """Take a frame that has come out of an instance."""
+        was_probed = state.probed
+        has_news = state.function.mode == "routed" and self._routers.hear(state, port, frame)
+        if leak := self._health.hear(state, port, frame):
+            self.fail(state, failing_open(leak))
+        if state.status == "running" and (has_news or state.probed != was_probed):
             self._save(state)
+
+    def is_gone(self, id: str) -> bool:
+        return self._availability.is_excluded(Resource("instance", id), Exclusion.GONE)
+
+    def is_held_off(self, function: str) -> bool:
+        """Tell whether some node is being spared new instances of a function."""
+        sites = (site for site in self._start_failures if site.function == function)
+        return any(self._availability.is_excluded(site, Exclusion.NOT_STARTING) for site in sites)
 
     def holds(self, end: End) -> bool:
         return end[1] in self.at[end[0]]
@@ -153,21 +136,28 @@ class Instances:
             )
             self._journal.put("instance", instance.id, None)
             return
-        state = InstanceState(
-            instance, "running", record.ports, record.numbers, record.probed, users=1
-        )
+        function = self._network.functions[instance.function]
+        state = InstanceState(instance, function, "running", record.ports, record.numbers, users=1)
+        # Which packet a router passes is not stored, so it is judged once it has passed one again.
+        state.probed = record.probed and function.mode != "routed"
+        state.passes_packets = record.passes_packets or record.probed != state.probed
+        state.macs = dict(zip(record.numbers or (), record.macs or (), strict=False))
+        state.questions = {(port, each.asks_for): each for port, each in record.questions}
         state.started.finish()
         self.states[instance.id] = state
         self._ledger.open(instance)
         self.at[instance.node].update(dict.fromkeys(record.numbers or (), state))
-        if record.ports is None:
+        if record.ports is None or record.mode != stored_mode(function):
             state.status, state.error = "failed", FailedError(f"instance {instance.id} is gone")
             self._exclude(state)
+        else:
+            self._health.watch(state)
+            self._routers.update(state)
 
     async def adopt(self) -> None:
         """Ask the drivers about the stored instances, and stop those that no chain took up."""
         stored = list(self.states.values())
-        unfinished = [state for state in stored if state.ports is None]
+        unfinished = [state for state in stored if state.status == "failed"]
         for check in [self._scheduler.spawn(self._check(state)) for state in stored]:
             await check
         self.release(unfinished)
@@ -193,69 +183,74 @@ class Instances:
         except FailedError:
             return  # A check that breaks proves nothing about the instance.
         if not runs and state.users:
-            self.fail(state, "its driver says that it does not run")
+            self.fail(state, await self._explained(state, "its driver says that it does not run"))
+
+    async def _explained(self, state: InstanceState, why: str) -> str:
+        """Add the last line that the instance's program wrote."""
+        words = self._outbox.call(ReadLog(state.instance))
+        await self._scheduler.within(LAST_WORDS_SECONDS, [words])
+        return f"{why}. Its last words: {words.result}" if words.result else why
 
     # Starting and stopping
 
-    async def _start(self, state: InstanceState) -> None:
+    async def _start(self, state: InstanceState, chain: Chain) -> None:
         instance = state.instance
         self._save(state)
         try:
             await self._journal.flush()
             await self._adopted
-            await self._attach(state, (await self._outbox.call(Start(instance))).ports)
-            await self._first_probe(state)
+            await self._attach(state, await self._outbox.call(Start(instance)))
+            self._health.watch(state, chain)
+            await self._health.wait_until_ready(state, state.site in self._suspect)
         except NotStoredError as error:
             state.status, state.error = "failed", error
         except FailedError as error:
-            self._hold_off(state, error)
+            why = await self._explained(state, str(error)) if state.numbers else str(error)
+            self._hold_off(state, why)
         else:
             state.status = "running"
             self._save(state)
+            self._warn_if_unproven(state)
+            self._suspect.discard(state.site)
             self._start_failures.pop(state.site, None)
             self.start_errors.pop(instance.function, None)
             if (switch := self._switches.by_node[instance.node]).is_trusted:
                 self.check_ports(switch)
         if state.error:
             self._exclude(state)
+        self._routers.update(state)
         state.started.finish()
 
-    async def _attach(self, state: InstanceState, ports: tuple[PortName, PortName]) -> None:
-        node = state.instance.node
+    def _warn_if_unproven(self, state: InstanceState) -> None:
+        if is_probed(state.function) and not (state.probed or state.passes_packets):
+            message = f"instance {state.instance.id} has passed no probe, and gets traffic anyway"
+            self._events.add("instance", message)
+
+    async def _attach(self, state: InstanceState, attachment: Attachment) -> None:
+        node, (ports, macs) = state.instance.node, attachment
         switch = self._switches.by_node[node]
         await self._scheduler.until(lambda: _numbers(switch, ports), PORT_WAIT_SECONDS)
         numbers = _numbers(switch, ports)
         if numbers is None:
             ambiguous = (switch.ports.ambiguity(port) for port in ports)
             absent = f"ports {ports[0]} and {ports[1]} are not both up on the switch"
+            if ports[0] == ports[1]:
+                absent = f"port {ports[0]} is not up on the switch"
             raise FailedError(next(filter(None, ambiguous), absent))
         for number in numbers:
             end, link = (node, number), self._links.at.get((node, number))
-            if self.holds(end) or number in switch.hosts or link or numbers[0] == numbers[1]:
+            if self.holds(end) or number in switch.hosts or link:
                 raise FailedError(f"port {number} of the switch is already in use")
         state.ports, state.numbers = ports, numbers
         self.at[node].update(dict.fromkeys(numbers, state))
+        if macs and state.function.mode == "routed":
+            state.macs = dict(zip(numbers, macs, strict=True))
+        self._routers.update(state)
 
-    async def _first_probe(self, state: InstanceState) -> None:
-        wanted = self._network.functions[state.instance.function].probe
-        if wanted is False:
-            return
-        self.probe(state)
-
-        def has_passed() -> bool:
-            if not state.probed:
-                self.probe(state)
-            return state.probed
-
-        if wanted or state.site in self._suspect:
-            if not await self._scheduler.until(has_passed, FIRST_PROBE_SECONDS):
-                raise FailedError("no health probe comes through it")
-            self._suspect.discard(state.site)
-
-    def _hold_off(self, state: InstanceState, error: FailedError) -> None:
+    def _hold_off(self, state: InstanceState, why: str) -> None:
         """Send the next instances elsewhere for a while."""
         site = state.site
-        message = f"{site.function} did not start on {site.name}: {error}"
+        message = f"{site.function} did not start on {site.name}: {why}"
         state.status, state.error = "failed", StartError(message, site.function)
         self.start_errors[site.function] = message
         self._metrics.instance_failures += 1
@@ -273,6 +268,8 @@ class Instances:
         await state.started
         state.status, failures = "stopping", 0
         self._save(state)
+        self._routers.update(state)
+        self._health.forget(state)
         await self._journal.try_flush()
         while True:
             try:
@@ -284,7 +281,7 @@ class Instances:
                     self._events.add("instance", f"instance {instance.id} did not stop: {error}")
                 state.stopped.finish()
                 await self._scheduler.sleep(backoff(failures))
-        for number in state.numbers or ():
+        for number in set(state.numbers or ()):
             del self.at[instance.node][number]
         del self.states[instance.id]
         self._exclude(state, excluded=False)
@@ -299,10 +296,7 @@ class Instances:
         )
 
     def _save(self, state: InstanceState) -> None:
-        running = state.status == "running"
-        ports, numbers = (state.ports, state.numbers) if running else (None, None)
-        record = InstanceRecord(state.instance, ports, numbers, state.probed)
-        self._journal.put("instance", state.instance.id, record)
+        self._journal.put("instance", state.instance.id, state.record())
 
 
 def _numbers(switch: SwitchState, ports: tuple[PortName, PortName]) -> tuple[int, int] | None:

@@ -1,12 +1,20 @@
 """Signed probes, as frames that leave by a port and may come back."""
 
+import hmac
 from dataclasses import dataclass
 
 from orchestrator.control.kernel.outbox import Outbox
 from orchestrator.control.kernel.scheduler import Scheduler
 from orchestrator.control.messages.openflow import SendFrame
 from orchestrator.control.network.switch import SwitchState
-from orchestrator.steering.frames import Probe, ProbeKind, read_probe, write_probe
+from orchestrator.steering.frames import (
+    PROBE_LABEL,
+    Probe,
+    ProbeKind,
+    read_probe,
+    with_label,
+    write_probe,
+)
 
 FRESH_SECONDS = 10.0
 
@@ -19,9 +27,20 @@ class ProbeSender:
     _scheduler: Scheduler
     _outbox: Outbox
 
-    def send(self, kind: ProbeKind, switch: SwitchState, port: int) -> None:
+    def send(self, kind: ProbeKind, switch: SwitchState, port: int, tagged: bool = False) -> None:
         probe = Probe(kind, switch.datapath_id, port, self._scheduler.now())
-        self._outbox.send(SendFrame(switch.datapath_id, port, write_probe(probe, self._secret)))
+        self.send_frame(switch, port, write_probe(probe, self._secret), tagged)
+
+    def send_frame(
+        self, switch: SwitchState, port: int, frame: bytes, tagged: bool = False
+    ) -> None:
+        frame = with_label(frame, PROBE_LABEL) if tagged else frame
+        self._outbox.send(SendFrame(switch.datapath_id, port, frame))
+
+    def token(self, name: str) -> int:
+        """Return 32 bits that no host can guess, the last 8 of them zero."""
+        digest = hmac.digest(self._secret, name.encode(errors="replace"), "sha256")
+        return int.from_bytes(digest[:3]) << 8
 
     def recognize(self, frame: bytes) -> Probe | None:
         """Return the probe in a frame, if it is a recent one of ours."""

@@ -6,13 +6,14 @@ from functools import partial
 
 from orchestrator.control.kernel.scheduler import Scheduler
 from orchestrator.control.network.availability import Availability, Exclusion
-from orchestrator.control.network.instances import Instances, InstanceState
+from orchestrator.control.network.health import Health, is_probed
+from orchestrator.control.network.instance_state import InstanceState
+from orchestrator.control.network.instances import Instances
 from orchestrator.control.network.links import Links, LinkState
 from orchestrator.control.network.probe_sender import ProbeSender
 from orchestrator.control.network.switch import SwitchState
 from orchestrator.control.network.switches import Switches
 from orchestrator.control.settings import Options
-from orchestrator.model.network import Network
 
 MAX_MISSES = 3
 PROBES_PER_SECOND = 300
@@ -31,13 +32,13 @@ EVICTION_SECONDS = 5.0
 class Prober:
     """Decides when to probe what, and tells `Links` and `Instances` of the results."""
 
-    _network: Network
     _options: Options
     _scheduler: Scheduler
     _availability: Availability
     _switches: Switches
     _links: Links
     _instances: Instances
+    _health: Health
     _probes: ProbeSender
 
     def __post_init__(self) -> None:
@@ -102,6 +103,9 @@ class Prober:
             self._probes.send("hello", switch, number)
 
     def hear(self, switch: SwitchState, port: int, frame: bytes) -> None:
+        if instance := self._instances.at[switch.node].get(port):
+            self._instances.hear(instance, port, frame)
+            return
         probe = self._probes.recognize(frame)
         if probe is None:
             return
@@ -111,15 +115,10 @@ class Prober:
                 for link in self._links.hear_hello((sender.node, probe.port), (switch.node, port)):
                     if self._availability.is_excluded(link.resource, Exclusion.DOWN):
                         self._scheduler.spawn(self._first_echo(link, switch, sender))
-        elif sender is not switch:
-            return
-        elif probe.kind == "echo":
-            if probe.port == port and (state := self._links.at.get((switch.node, port))):
-                self._links.hear_echo(state, switch.node, probe)
-        else:
-            instance = self._instances.at[switch.node].get(port)
-            if instance and instance.numbers == (probe.port, port):
-                self._instances.hear_probe(instance)
+        elif (probe.kind, sender, probe.port) == ("echo", switch, port) and (
+            state := self._links.at.get((switch.node, port))
+        ):
+            self._links.hear_echo(state, switch.node, probe)
 
     async def _first_echo(self, state: LinkState, switch: SwitchState, far: SwitchState) -> None:
         if far.in_step:
@@ -162,14 +161,13 @@ class Prober:
             each
             for each in dict.fromkeys(self._instances.at[switch.node].values())
             if each.status == "running"
-            and self._network.functions[each.instance.function].probe is not False
         ]
         for state in echoed:
             self._judge_link(state)
             self._echo(state, switch)
         for instance in probed:
             self._judge_instance(instance, switch)
-            self._instances.probe(instance)
+            self._health.probe(instance)
         subjects: list[LinkState | InstanceState] = [*echoed, *probed]
         for subject in subjects:
             subject.misses += 1  # Until its probe comes back.
@@ -200,7 +198,8 @@ class Prober:
                     self._probes.send("hello", switch, state.ports[node])
 
     def _judge_instance(self, state: InstanceState, switch: SwitchState) -> None:
-        if not (state.probed or self._network.functions[state.instance.function].probe):
+        must_pass = state.probed or (state.function.probe and not state.passes_packets)
+        if not (must_pass and is_probed(state.function)):
             state.misses = 0
         elif state.misses >= MAX_MISSES:
             why = f"{MAX_MISSES} health probes in a row were lost"

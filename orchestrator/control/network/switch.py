@@ -48,7 +48,7 @@ from orchestrator.steering.desired_table import (
 )
 from orchestrator.steering.features import optional_features
 from orchestrator.steering.pipeline import DROP_THE_REST, TABLES, fixed_rules
-from orchestrator.steering.rules import FOREIGN, Rule
+from orchestrator.steering.rules import FOREIGN, GROUP_IDS, Rule
 
 STALL_SECONDS = 8.0
 RESYNC_SECONDS = 1.0
@@ -125,6 +125,9 @@ class SwitchState:
         self.ports = Ports(self._network, self.node)
         self.hosts: dict[int, HostPort] = {}
         self.meters = MeterIds()
+        self.max_groups = 0
+        self.hashes_one_way = False
+        """Its select groups have sent the two directions of a connection to different buckets."""
         self.table = DesiredTable()
         self.problem: str | None = None
         """Why the switch did not come into step."""
@@ -223,6 +226,7 @@ class SwitchState:
     def open(self, event: SwitchUp) -> None:
         self.close(f"switch {self.node} connected again")
         self.connected, self.meters.most = True, event.max_meters
+        self.max_groups = event.max_groups
         self.connections += 1
         self.ports.by_number = {port.number: port for port in event.ports}
         self._sync_at = 0.0
@@ -249,7 +253,8 @@ class SwitchState:
 
     def _want_fixed_rules(self, hosts: dict[int, HostPort]) -> None:
         self.hosts = hosts
-        rules = fixed_rules(self.node, hosts, self._addresses, self.table.lacks)
+        learns = self._network.rewrites_macs
+        rules = fixed_rules(self.node, hosts, self._addresses, self.table.lacks, learns)
         for rule in self._fixed.keys() - rules:
             self.release(self._fixed.pop(rule))
         for rule in sorted(rules - self._fixed.keys(), key=repr):
@@ -265,6 +270,7 @@ class SwitchState:
         self._note_others(event.others)
         wanted = self.table.items
         found: list[Item] = [m for m in event.meters if self.meters.is_ours(m.id) or m.id in wanted]
+        found += (group for group in event.groups if group.id in GROUP_IDS)
         found += event.rules
         if not self.in_step:
             self._sync(found)

@@ -4,6 +4,7 @@ from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
 
 from orchestrator.control.chains.classifier import Classifier
+from orchestrator.control.chains.keeper import Keeper, Members
 from orchestrator.control.chains.placer import stay
 from orchestrator.control.chains.registry import Registry
 from orchestrator.control.chains.state import ChainState, skips_what_it_must_cross
@@ -16,7 +17,7 @@ from orchestrator.model.errors import BadInputError
 from orchestrator.model.ledger import Ledger, Resource
 from orchestrator.model.network import Network
 from orchestrator.model.plan import Placement
-from orchestrator.placement.online.greedy import allocate
+from orchestrator.placement.keeping import allocate_keeping
 from orchestrator.steering.addresses import Addresses
 from orchestrator.steering.clashes import MatchIndex
 from orchestrator.steering.flow_specs import FlowSpec, flow_specs, ingress, traffic_of
@@ -39,7 +40,9 @@ def rematched(version: VersionRecord, wanted: Chain) -> VersionRecord:
     So these change for all chains in one batch for each switch, and no packet is lost.
     """
     old, placement, paths, rank = version
-    if traffic_of(old) == traffic_of(wanted):
+    # The exit of a routed instance would go by the new match while its ingress had the old one.
+    is_routed = any(segment.passage == "routed" for segment in paths[0].segments)
+    if traffic_of(old) == traffic_of(wanted) or is_routed:
         return version
     new = {key: getattr(wanted, key) for key in ("match", "priority", "translated_source")}
     if not fulfils(chain := replace(old, **new), wanted):
@@ -97,6 +100,7 @@ class ReloadCheck:
     _availability: Availability
     _registry: Registry
     _classifier: Classifier
+    _keeper: Keeper
 
     def vet(
         self, before: Mapping[str, PathRecord], changed: Collection[str], handover: Handover
@@ -111,13 +115,18 @@ class ReloadCheck:
             if refusal:
                 raise ReloadRefusedError(replace(refusal, reason=f"chain {id}: {refusal.reason}"))
         worked = {id for id in changed if id in before and before[id].serving}
-        pending = [
-            state.chain
+        pending = {
+            state.chain: self._firm(state)
             for id, state in self._registry.chains.items()
             if id in worked and not skips_what_it_must_cross(before[id].serving, state.chain)
-        ]
+        }
         if pending:
             _require_room(pending, self._ledger_as_discovered(handover))
+
+    def _firm(self, state: ChainState) -> Members:
+        may_give_up = self._keeper.may_give_up(state, state.chain)
+        members = self._keeper.members(state, state.chain).items()
+        return {at: ids for at, ids in members if not may_give_up(next(filter(None, ids)))}
 
     def _objection_to_match(self, state: ChainState, before: PathRecord | None) -> Refusal | None:
         """What was wrong with a match before does not stand in the way of other edits."""
@@ -165,7 +174,15 @@ class ReloadCheck:
 
     def _ledger_as_discovered(self, handover: Handover) -> Ledger:
         """Return a copy as it will be once the switches are in step, and old versions are gone."""
-        ledger = self._registry.at_rest(self._ledger)
+        ledger = self._registry.at_rest(self._ledger, keep_idle=True)
+        kept = {
+            each.instance.id
+            for s in self._registry.chains.values()
+            if s.kept
+            for each in s.kept.instances
+        }
+        for idle in [id for id in ledger.instances if ledger.is_idle(id) and id not in kept]:
+            ledger.close(idle)
         missing = {Resource("node", node) for node in handover.out_of_reach(self._network)}
         missing |= {Resource("link", id) for id in handover.missing_links(self._network)}
         unseen = {"node": [Exclusion.NOT_CONNECTED], "link": [Exclusion.DOWN]}
@@ -180,7 +197,7 @@ def _out_of_reach(node: str, harm: str) -> Refusal:
     return Refusal("conflict", reason)
 
 
-def _require_room(pending: list[Chain], ledger: Ledger) -> None:
+def _require_room(pending: dict[Chain, Members], ledger: Ledger) -> None:
     """Move the working chains that have changed, one by one, on a copy of the ledger."""
     while pending:
         waiting, reasons = len(pending), {}
@@ -188,12 +205,12 @@ def _require_room(pending: list[Chain], ledger: Ledger) -> None:
             held = ledger.placements_of(chain.id)
             found = stay(chain, held[-1], ledger) if held else None
             with ledger.without(chain.id):
-                found = found or allocate(chain, ledger)
+                found = found or allocate_keeping(chain, ledger, pending[chain])
             if isinstance(found, Placement):
                 ledger.add(found)
                 for placement in held:
                     ledger.remove(placement)
-                pending.remove(chain)
+                del pending[chain]
             else:
                 reasons[chain.id] = found
         if len(pending) == waiting:

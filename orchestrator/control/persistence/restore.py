@@ -14,6 +14,7 @@ from orchestrator.control.kernel.journal import Journal
 from orchestrator.control.kernel.scheduler import Scheduler
 from orchestrator.control.messages.handover import Handover
 from orchestrator.control.messages.records import (
+    HostsRecord,
     InstanceRecord,
     LinkRecord,
     PathRecord,
@@ -22,6 +23,7 @@ from orchestrator.control.messages.records import (
     records_of,
 )
 from orchestrator.control.network.availability import Availability, Exclusion
+from orchestrator.control.network.hosts import Hosts
 from orchestrator.control.network.instances import Instances
 from orchestrator.control.network.links import Links
 from orchestrator.control.persistence.reload import (
@@ -31,6 +33,7 @@ from orchestrator.control.persistence.reload import (
     rematched,
 )
 from orchestrator.model.chain import Chain
+from orchestrator.model.cost import instances_of
 from orchestrator.model.errors import BadInputError
 from orchestrator.model.ledger import Ledger, Resource
 from orchestrator.model.network import Network
@@ -81,6 +84,7 @@ class Restorer:
     _events: EventLog
     _availability: Availability
     _links: Links
+    _hosts: Hosts
     _instances: Instances
     _registry: Registry
     _allocator: PathAllocator
@@ -94,6 +98,8 @@ class Restorer:
         _check_compatible(records, self._network, chains)
         for id, link in records_of(records, "link", LinkRecord):
             self._links.restore(id, link)
+        for node, hosts in records_of(records, "hosts", HostsRecord):
+            self._hosts.restore(node, hosts)
         for _, instance in sorted(records_of(records, "instance", InstanceRecord)):
             self._instances.restore(instance)
         changes = declared_changes(records, chains)
@@ -107,7 +113,8 @@ class Restorer:
             else:
                 self._journal.put("closed", name, None)
         for state in self._registry.by_key.values():
-            self._reconciler.resume(state)
+            record = records.get(state.key)
+            self._reconciler.resume(state, record if isinstance(record, PathRecord) else None)
         if handover:
             self._check.vet(dict(records_of(records, "chain", PathRecord)), changes, handover)
         news = [state for state in self._registry.chains.values() if not state.is_confirmed]
@@ -169,7 +176,7 @@ class Restorer:
     ) -> PathVersion | None:
         """Return a stored version, unless its rules could now send packets somewhere else."""
         network, (chain, placement, paths, rank) = self._network, record
-        running = all(step.instance in self._instances.states for step in placement.steps)
+        running = instances_of(placement).keys() <= self._instances.states.keys()
         if not running or not set(placement.path) <= network.nodes.keys():
             return None
         if _lacks(chain, network) or not self._allocator.fits(placement, paths[0]):
@@ -178,7 +185,7 @@ class Restorer:
         if isinstance(state, ChainState):
             faults = placement_faults(placement, self._ledger, new=False)
         faults += [f"no link {id}" for id in placement.links if id not in network.links]
-        faults += [f"no room for {s.instance}" for s in placement.steps if s.instance in surplus]
+        faults += [f"no room for {id}" for id in instances_of(placement) if id in surplus]
         fault = f"the scenario has changed: {faults[0]}" if faults else None
         now = self._scheduler.now()
         return PathVersion(chain, placement, rank, paths=paths, fault=fault, failed_at=now)

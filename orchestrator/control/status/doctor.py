@@ -9,6 +9,8 @@ from orchestrator.control.chains.registry import Registry
 from orchestrator.control.chains.state import bypassed, why_overruled
 from orchestrator.control.kernel.journal import Journal
 from orchestrator.control.messages.views import Finding
+from orchestrator.control.network.hash_check import ONE_WAY
+from orchestrator.control.network.health import is_probed
 from orchestrator.control.network.instances import Instances
 from orchestrator.control.network.links import Links, LinkState
 from orchestrator.control.network.switch import SwitchState
@@ -102,6 +104,13 @@ class Doctor:
             yield Finding("error", subject, message)
         for feature in sorted(switch.table.lacks):
             yield Finding("warning", subject, str(feature))
+        if switch.hashes_one_way:
+            yield Finding("error", subject, ONE_WAY)
+        functions = self._network.functions.values()
+        spreads = any(f.scale_out and f.limit(switch.node) != 0 for f in functions)
+        if spreads and not switch.max_groups:
+            message = "its switch has no select groups with weights, so no step is spread here"
+            yield Finding("warning", subject, message)
         if not switch.meters.most:
             message = (
                 "its switch has no meters, so chains that enter here can exceed their bandwidth"
@@ -127,7 +136,7 @@ class Doctor:
 
     def _function(self, function: Function) -> Iterator[Finding]:
         subject = f"function {function.name}"
-        if error := self._instances.start_errors.get(function.name):
+        if (error := self._instances.start_errors.get(function.name)) and self._is_missed(function):
             yield Finding("error", subject, error)
         if function.driver.get("name") == "pool":
             for appliance in function.driver.get("appliances", ()):
@@ -137,12 +146,19 @@ class Doctor:
                     if switch and (problem := _port(switch, name)):
                         yield Finding("error", subject, f"appliance {problem}")
         for state in self._instances.states.values():
-            unprobed = state.status == "running" and not state.probed and function.probe is None
+            unprobed = state.status == "running" and not state.probed and is_probed(function)
             if state.instance.function == function.name and unprobed:
                 message = (
                     "no health probe has come through it, so a silent failure would go unnoticed"
                 )
                 yield Finding("warning", f"instance {state.instance.id}", message)
+
+    def _is_missed(self, function: Function) -> bool:
+        """Tell whether a function's failure to start still keeps any chain from anything."""
+        return self._instances.is_held_off(function.name) or any(
+            function.name in state.chain.functions and state.reason is not None
+            for state in self._registry.chains.values()
+        )
 
 
 def _link_port(switch: SwitchState, name: PortName) -> str | None:

@@ -11,7 +11,7 @@ from orchestrator.control.network.switch import SwitchState
 from orchestrator.control.network.switches import MAX_READS, Switches
 from orchestrator.model.chain import Chain
 from orchestrator.model.network import Network
-from orchestrator.steering.rules import Rule
+from orchestrator.steering.rules import Group, Rule
 from orchestrator.watchdog import Dataplane
 
 
@@ -33,6 +33,7 @@ class Surveyor:
         """
         forms: dict[str, dict[Chain | None, None]] = {}
         tables: dict[str, tuple[Rule, ...]] = {}
+        groups: dict[str, tuple[Group, ...]] = {}
         switches = iter(self._switches.by_node.values())
 
         def note_forms() -> None:
@@ -50,6 +51,7 @@ class Surveyor:
             switch.flush()
             if switch.in_step and (found := await switch.read()):
                 tables[switch.node] = found.rules + found.others
+                groups[switch.node] = found.groups
 
         async def keep_reading() -> None:
             for switch in switches:
@@ -67,7 +69,8 @@ class Surveyor:
             if id not in at_first or id not in self._registry.chains:
                 forms[id][None] = None
         policy = {id: tuple(each) for id, each in forms.items()}
-        return Surveyed(self._network, policy, _unchanged(wiring, self._wiring(), tables))
+        dataplane = _unchanged(wiring, self._wiring())._replace(tables=tables, groups=groups)
+        return Surveyed(self._network, policy, dataplane)
 
     def _wiring(self) -> Dataplane:
         switches, instances = self._switches.by_node.values(), self._instances.states.values()
@@ -85,12 +88,10 @@ class Surveyor:
         )
 
 
-def _unchanged(
-    before: Dataplane, after: Dataplane, tables: dict[str, tuple[Rule, ...]]
-) -> Dataplane:
-    """Return the tables with the wiring that held all the while."""
+def _unchanged(before: Dataplane, after: Dataplane) -> Dataplane:
+    """Return the wiring that held all the while."""
     return Dataplane(
-        tables=tables,
+        tables={},
         hosts=dict(before.hosts.items() & after.hosts.items()),
         cables=dict(before.cables.items() & after.cables.items()),
         instances=sorted({*before.instances} & {*after.instances}),

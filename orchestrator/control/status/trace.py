@@ -13,7 +13,7 @@ from orchestrator.control.network.switches import Switches
 from orchestrator.steering.addresses import Addresses, within
 from orchestrator.steering.flow_specs import is_forward
 from orchestrator.steering.frames import IPV4
-from orchestrator.steering.rules import OWNER, Rule
+from orchestrator.steering.rules import LEARNT, OWNER, Group, Rule
 from orchestrator.steering.trace import cross, describe, sample
 
 MAX_HOPS = 10_000
@@ -59,14 +59,19 @@ class Tracer:
         home = self._switches.port_of(source)
         port = home[1] if home else 0
         for _ in range(MAX_HOPS):
-            items = self._switches.by_node[node].table.items.values()
-            rules = (r for r in items if isinstance(r, Rule) and r.cookie in (OWNER, state.cookie))
+            items, cookies = (
+                self._switches.by_node[node].table.items.values(),
+                (OWNER, LEARNT, state.cookie),
+            )
+            rules = (r for r in items if isinstance(r, Rule) and r.cookie in cookies)
             packet["in_port"] = port
-            met, out = cross(rules, packet)
-            entered = self._instances.at[node].get(out or 0)
-            instance = entered.instance.id if entered else None
-            yield TraceHop(direction, node, port, tuple(map(describe, met)), out, instance)
-            if entered and entered.numbers and out:
+            met, outs = cross(rules, {g.id: g for g in items if isinstance(g, Group)}, packet)
+            for out in outs or [None]:  # All but the last are taps.
+                entered = self._instances.at[node].get(out or 0)
+                instance = entered.instance.id if entered else None
+                yield TraceHop(direction, node, port, tuple(map(describe, met)), out, instance)
+                met = []
+            if entered and entered.numbers and out and entered.function.mode != "tap":
                 port = sum(entered.numbers) - out
             elif (link := self._links.at.get((node, out or 0))) and link.ports:
                 node = link.link.other_end(node)
