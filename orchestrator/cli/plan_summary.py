@@ -7,7 +7,7 @@ from math import fsum
 from orchestrator.cli.common import out
 from orchestrator.experiments.load import Load
 from orchestrator.model.network import Network
-from orchestrator.model.plan import Placement, Plan, Rejection
+from orchestrator.model.plan import Placement, Plan, Rejection, Step
 
 MAX_LISTED = 20
 """Placements, and rejections. The JSON form has them all."""
@@ -77,10 +77,14 @@ def _section(title: str, lines: Sequence[str]) -> Iterator[str]:
 def _placement(placement: Placement, network: Network) -> str:
     stops = []
     for hop, node in enumerate(placement.path):
-        here = [step.instance or step.function for step in placement.steps if step.hop == hop]
+        here = [_step(step) for step in placement.steps if step.hop == hop]
         stops.append(f"{node} [{', '.join(here)}]" if here else node)
     figures = f"{_mbits(placement.chain.bandwidth)} Mbit/s, {placement.latency(network):.4g} ms"
     return f"{placement.chain.id} ({figures}): {' > '.join(stops)}"
+
+
+def _step(step: Step) -> str:
+    return " + ".join(step.instances) or step.function
 
 
 def _rejection(rejection: Rejection) -> str:

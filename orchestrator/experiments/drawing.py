@@ -149,7 +149,8 @@ def _draw_route(axes: Axes, network: Network, positions: Positions, chosen: Plac
         _curve(axes, positions, tail, head, bend, color=ROUTE_COLOUR, shrinkB=10, **style)
     steps: dict[str, list[str]] = {}
     for number, step in enumerate(chosen.steps, 1):
-        steps.setdefault(chosen.path[step.hop], []).append(f"{number}. {step.function}")
+        spread = f" on {len(step.instances)} instances" if step.instances[1:] else ""
+        steps.setdefault(chosen.path[step.hop], []).append(f"{number}. {step.function}{spread}")
     for node, lines in steps.items():
         _label(axes, positions[node], "\n".join(lines), above=True, color=ROUTE_COLOUR)
 

@@ -4,7 +4,8 @@ from collections.abc import Iterator
 
 from orchestrator.formats.scenario import Scenario
 from orchestrator.model.graph import components
-from orchestrator.model.network import Link, Network, links_differ
+from orchestrator.model.network import Function, Link, Network, links_differ
+from orchestrator.model.plan import MAX_MEMBERS
 from orchestrator.steering.addresses import Addresses
 from orchestrator.steering.cautions import scenario_cautions
 
@@ -12,9 +13,42 @@ from orchestrator.steering.cautions import scenario_cautions
 def cautions(scenario: Scenario) -> Iterator[str]:
     network, chains = scenario
     yield from _unplaceable(scenario)
+    yield from _spread_translations(scenario)
+    yield from _unstated_modes(network)
     yield from _unknown_cables(network)
     for chain, caution in scenario_cautions(chains, Addresses(network)):
         yield f"chain {chain.id!r}: {caution}"
+
+
+def _spread_translations(scenario: Scenario) -> Iterator[str]:
+    network, chains = scenario
+    for chain in chains:
+        if not chain.symmetric or chain.translated_source is None:
+            continue
+        for name in dict.fromkeys(chain.functions):
+            function = network.functions[name]
+            is_spread = function.scale_out and chain.load > function.rate
+            if is_spread and function.effective_mode in ("routed", "untagged"):
+                yield (
+                    f"chain {chain.id!r}: {name!r} is spread over several instances, and a reply "
+                    "to the `translated_source` may reach another than its request did, since a "
+                    "NAT's two directions hash differently"
+                )
+
+
+def _unstated_modes(network: Network) -> Iterator[str]:
+    for name, function in network.functions.items():
+        if function.mode is None and function.tagged and _is_users_own(function):
+            yield (
+                f"function {name!r} states no `mode`, so it gets VLAN-tagged frames and must "
+                "return them tagged: give `mode: bridge`, `routed` or `tap`, or confirm `tagged`"
+            )
+
+
+def _is_users_own(function: Function) -> bool:
+    """Tell whether a function's instances are something other than the lab's."""
+    name = function.driver.get("name")
+    return "run" in function.driver if name == "namespace" else name not in (None, "lab")
 
 
 def _unknown_cables(network: Network) -> Iterator[str]:
@@ -41,15 +75,32 @@ def _unplaceable(scenario: Scenario) -> Iterator[str]:
             for node in network.nodes.values()
         )
     }
+    widest = {name: _most_spread(function, network) for name, function in network.functions.items()}
     for chain in chains:
         if part[chain.source] != part[chain.destination]:
             yield f"chain {chain.id!r}: no links join {chain.source!r} and {chain.destination!r}"
         for name in dict.fromkeys(chain.functions):
-            rate = network.functions[name].rate
+            function = network.functions[name]
+            above = f"chain {chain.id!r}: its {chain.load:g} Mbit/s exceed the"
             if name in homeless:
                 yield f"chain {chain.id!r}: no node can run {name!r}"
-            elif chain.load > rate:
+            elif chain.load > function.rate and not function.scale_out:
                 yield (
-                    f"chain {chain.id!r}: its {chain.load:g} Mbit/s exceed the {rate:g} of one "
-                    f"{name!r}, so only the paper's rules can place it"
+                    f"{above} {function.rate:g} of one {name!r}: give the function "
+                    "`scale_out: true` to spread them over several instances"
                 )
+            elif chain.load > (most := widest[name]) * function.rate:
+                yield (
+                    f"{above} {most * function.rate:g} of {most} {name!r}, the most that a step "
+                    "can be spread over on any node"
+                )
+
+
+def _most_spread(function: Function, network: Network) -> int:
+    """Return the most instances that one step can have on the empty network."""
+    most = 1
+    for node in network.nodes.values() if function.scale_out else ():
+        fit = node.cores // function.cores if function.cores else MAX_MEMBERS
+        limit = function.limit(node.name)
+        most = max(most, fit if limit is None else min(fit, limit))
+    return min(most, MAX_MEMBERS)

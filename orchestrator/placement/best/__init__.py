@@ -2,7 +2,8 @@
 
 `problem` turns a ledger into arrays, `portfolio` runs the strategies on them, and `solution` turns
 the result back. `colgen` and `configurations.bound` prove lower bounds. `lns`, `location` and
-`configurations.gibbs` search for plans. docs/internals/best.md explains how they fit together.
+`configurations.gibbs` search for plans, and `repair` mends one for sharing rules and spread steps.
+docs/internals/best.md explains how they fit together.
 """
 
 from collections.abc import Collection, Sequence
@@ -12,7 +13,7 @@ from itertools import islice
 import numpy as np
 
 from orchestrator.model.chain import Chain
-from orchestrator.model.ledger import Ledger
+from orchestrator.model.ledger import TOLERANCE, Ledger
 from orchestrator.model.network import Function, Link, Network, Node
 from orchestrator.model.plan import Plan
 from orchestrator.placement.best.colgen.master import Master
@@ -24,7 +25,9 @@ from orchestrator.placement.best.location import search_locations
 from orchestrator.placement.best.params import RUN
 from orchestrator.placement.best.portfolio import Portfolio
 from orchestrator.placement.best.problem import Problem
-from orchestrator.placement.best.solution import advise, explain_the_rest, to_ledger
+from orchestrator.placement.best.repair import Draft, greedy_draft
+from orchestrator.placement.best.solution import advise, explain_the_rest, to_ledger, to_placements
+from orchestrator.placement.best.strategy import OPTIMAL
 from orchestrator.placement.budget import Budget
 from orchestrator.placement.online import greedy
 
@@ -56,13 +59,50 @@ def plan_best(
     seconds, share, most = RUN.reserve_to_stop
     reserve = RUN.reserve_per_reading * (budget.clock() - started)
     reserve += seconds + min(share * budget.remaining(), most)
+    if not problem.is_exact:
+        return _plan_and_repair(problem, budget, reserve, without, (seed, target_gap, iterations))
     run = Portfolio(problem, budget, reserve, without)
     status = run.solve(seed, target_gap, iterations)
     result = to_ledger(problem, run.incumbent.best.routes)
     plan = result.plan("best", explain_the_rest(problem, result, run.tried, budget))
     plan = replace(plan, status=status, notes=advise(problem, result, run.incumbent))
+    return _with_bound(plan, run)
+
+
+def _plan_and_repair(
+    problem: Problem,
+    budget: Budget,
+    reserve: float,
+    without: Collection[str],
+    ending: tuple[int, float, int | None],
+) -> Plan:
+    """Return the better of the repaired plan and greedy's, with what is still proven of it."""
+    first = greedy_draft(problem, budget)
+    tried = not budget.is_spent()
+    run = Portfolio(problem, budget.share(1 - RUN.repair_share), reserve, without)
+    status = run.solve(*ending)
+    repaired = Draft(problem, to_placements(problem, run.incumbent.best.routes))
+    improving = budget.share(RUN.improving_share)
+    for draft in (repaired, first) if repaired.beats(first) else (first, repaired):
+        draft.improve(improving)
+    best = repaired if repaired.beats(first) else first
+    plan = best.ledger.plan("best", explain_the_rest(problem, best.ledger, tried, budget))
+
+    # A bound covers only the plans that carry as much as the incumbent did.
+    surplus = run.incumbent.best.rejected - best.rejected
+    is_bounded = problem.has_bound and surplus >= -TOLERANCE
+    is_alike = is_bounded and surplus <= TOLERANCE
+    plan = replace(plan, notes=advise(problem, best.ledger, run.incumbent if is_alike else None))
+    plan = _with_bound(plan, run) if is_bounded else plan
+    if status == "optimal" and (plan.gap is None or plan.gap > OPTIMAL):
+        status = greedy.stopped(budget) if improving.is_spent() else "done"
+    return replace(plan, status=status)
+
+
+def _with_bound(plan: Plan, run: Portfolio) -> Plan:
     # The bound and the ledger add costs in different orders, so at the optimum they may cross.
-    return replace(plan, lower_bound=min(run.incumbent.bound + problem.fixed_cost, plan.cost.total))
+    bound = run.incumbent.bound + run.problem.fixed_cost
+    return replace(plan, lower_bound=min(bound, plan.cost.total))
 
 
 def warm_up() -> None:

@@ -44,6 +44,10 @@ class RunParams(NamedTuple):
     """Seconds kept back to explain each rejected chain."""
     reserve_to_stop: tuple[float, float, float] = 0.02, 0.015, 0.3
     """For the threads to stop: seconds, plus a share of the budget, up to so many seconds."""
+    repair_share: float = 0.25
+    """The share of the time that is kept for `repair`, where a problem needs it."""
+    improving_share: float = 0.9
+    """The share of what is then left that `repair` may use. Explaining rejections has the rest."""
     max_reserve: float = 0.4
     """The share of the budget that may be kept back in all."""
     explained: int = 20

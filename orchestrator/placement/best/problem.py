@@ -2,20 +2,21 @@
 
 import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from orchestrator.model.chain import Chain
 from orchestrator.model.cost import instances_of
-from orchestrator.model.ledger import TOLERANCE, UNITS, Ledger, instances_for
+from orchestrator.model.ledger import TOLERANCE, UNITS, Ledger, instances_for, members_for
 from orchestrator.model.plan import Placement, steps_by_position
 from orchestrator.model.verifier import placement_faults
 from orchestrator.placement.best import state as records
 from orchestrator.placement.best.params import LIMITS, RUN
 from orchestrator.placement.best.state import Flags, Records, Routes, State, StaticData, adopt
 from orchestrator.placement.budget import Budget
+from orchestrator.placement.contention import contested
 from orchestrator.placement.search.arrays import APART, BEFORE, Floats, Ints, Lattice
 from orchestrator.placement.search.lattice import lattice_of
 from orchestrator.placement.search.network_arrays import arrays_of
@@ -63,6 +64,17 @@ class Problem:
         self.arrays = arrays_of(self.network)
         self.running: dict[str, int] = {}
         """The slot of each shared instance that stays."""
+
+        self._contested = contested(self.chains, self.base)
+        self._members = np.array(self._by_step(self._members_of), np.int64)
+        self._dedicated = np.array(
+            self._by_step(lambda c, f: c.is_dedicated(f, self.network)), bool
+        )
+        wide = self._has_wide_start()
+        self.is_exact = not (self._contested or wide or (self._members > 1).any())
+        """Whether the records say all that the rules do. If not, a plan needs `repair`."""
+        self.has_bound = not (wide or self._may_spread_over_running())
+        """Whether the bounds that the strategies prove hold under the rules themselves."""
 
         table, rules, steps = self._read_chains()
         graph, nodes = self.arrays.graph, len(self.arrays.nodes)
@@ -161,6 +173,39 @@ class Problem:
     def _site(self, node: str, function: str) -> int:
         return self.network.node_index[node] * len(self.functions) + self.function_index[function]
 
+    def _by_step(self, value: Callable[[Chain, str], int]) -> list[int]:
+        return [value(chain, name) for chain in self.chains for name in chain.functions]
+
+    def _members_of(self, chain: Chain, name: str) -> int:
+        return 1 if self.rule_set.pooled else members_for(chain, self.network.functions[name])
+
+    def _has_wide_start(self) -> bool:
+        """Tell whether a running step is spread over more instances than its load needs."""
+        return any(
+            len(step.instances) > self._members_of(placement.chain, step.function)
+            for placement in self.starts.values()
+            for step in placement.steps
+        )
+
+    def _may_spread_over_running(self) -> bool:
+        """The records give a spread step new instances only, so they would overstate its cost."""
+        most_room = dict(zip(self.network.functions, self.base.room.max(0, initial=0), strict=True))
+        return any(
+            (members := self._members_of(chain, name)) > 1
+            and chain.load / members <= most_room[name] + TOLERANCE
+            for chain in self.chains
+            for name in chain.functions
+        )
+
+    def _whole(self, chain: Chain, name: str) -> int:
+        """Return how many instances the records give a step to itself."""
+        dedicated = chain.is_dedicated(name, self.network)
+        if self.rule_set.pooled:
+            rate = self.network.functions[name].rate
+            return dedicated and min(instances_for(chain.load, rate), 2**40)
+        members = self._members_of(chain, name)
+        return members if dedicated or members > 1 else 0
+
     def _read_chains(self) -> tuple[Records, Ints, Records]:
         network, number = self.network, self.function_index
         demands = [demand_of(chain, network, self.base.rule_set) for chain in self.chains]
@@ -176,12 +221,7 @@ class Problem:
         steps = np.zeros(lengths.sum(), records.STEP)
         steps["chain"] = np.repeat(np.arange(len(table)), lengths)
         steps["function"] = [number[name] for chain in self.chains for name in chain.functions]
-        steps["whole"] = [
-            chain.is_dedicated(name, network)
-            and min(instances_for(chain.load, network.functions[name].rate), 2**40)
-            for chain in self.chains
-            for name in chain.functions
-        ]
+        steps["whole"] = self._by_step(self._whole)
         rules = np.concatenate([np.zeros((0, 5), np.int64)] + [d.steps for d in demands])
         return table, rules, steps
 
@@ -232,12 +272,14 @@ class Problem:
     def _worth_having(self, table: Records, steps: Records) -> Ints:
         """Return, by function, a number of instances that no site of an optimal plan exceeds.
 
-        Two shared instances that are at most half full could be merged.
+        Two shared instances that are at most half full could be merged, unless a step is contested.
         """
         count, function = len(self.functions), steps["function"]
         rates = np.array([self.network.functions[name].rate for name in self.functions])
         share = table["load"][steps["chain"]] / rates[function]
         share = share if self.rule_set.pooled else np.minimum(2 * share, 1)
+        if self._contested:
+            share = np.maximum(share, self._by_step(lambda c, f: (c.id, f) in self._contested))
         most = 1 + np.ceil(np.bincount(function, np.maximum(share, steps["whole"]), count))
         if not self.rule_set.pooled:
             numbers = [self.function_index[f] for f in instances_of(*self.starts.values()).values()]
@@ -249,21 +291,22 @@ class Problem:
 
         Where each step is pinned to an instance, the part of its rate that no sum of loads can
         fill is lost, and a load that leaves room for no other counts as the whole instance.
+        A spread step weighs what its members do, since other steps may fill their instances.
         """
         grid = self.empty.sites.reshape(self.shape)
-        loads, capacities = table["load"][steps["chain"]], []
+        loads, capacities = table["load"][steps["chain"]] / self._members, []
         for function, name in enumerate(self.functions):
             rate = capacity = self.network.functions[name].rate + TOLERANCE
             its = steps["function"] == function
-            weights, shared = loads[its], loads[its & (steps["whole"] == 0)]
+            weights, shared = loads[its], loads[its & ~self._dedicated]
             if len(shared) and not self.rule_set.pooled:
                 unit = math.gcd(*(round(load * UNITS) for load in set(shared.tolist()))) / UNITS
                 if unit and (filled := (rate + len(shared) / UNITS) // unit * unit):
                     capacity = min(rate, filled + len(shared) / UNITS)
                 if not grid["room"][:, function].any():
                     weights = np.where(weights + shared.min() > rate, capacity, weights)
-            whole = steps["whole"][its]
-            steps["weight"][its] = np.where(whole, whole * capacity, weights)
+            own, weights = steps["whole"][its] * capacity, weights * self._members[its]
+            steps["weight"][its] = np.where(self._dedicated[its], own, weights)
             capacities.append(capacity)
         return np.tile(np.array(capacities, np.float64), len(grid))
 

@@ -2,11 +2,12 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 
 from orchestrator.model.ledger import TOLERANCE, Ledger
-from orchestrator.model.plan import Placement, Rejection, Step
+from orchestrator.model.plan import Placement, Rejection, step_on
 from orchestrator.placement.best.params import RUN
 from orchestrator.placement.best.problem import Problem
 from orchestrator.placement.best.state import Routes
@@ -23,17 +24,24 @@ NEGLIGIBLE = 1e-3
 
 def to_ledger(problem: Problem, routes: Routes) -> Ledger:
     """Return the ledger with every chain that has a route."""
-    ledger, names = problem.base.copy(), {slot: name for name, slot in problem.running.items()}
+    ledger = problem.base.copy()
+    for placement in to_placements(problem, routes):
+        ledger.add(placement)
+    return ledger
+
+
+def to_placements(problem: Problem, routes: Routes) -> Iterator[Placement]:
+    ledger, names = problem.base, {slot: name for name, slot in problem.running.items()}
     new_ids = {function: ledger.new_ids(function) for function in problem.functions}
     hops, slots, whole = routes.hops.tolist(), routes.slots.tolist(), problem.empty.steps["whole"]
     spans = problem.empty.chains[["first", "last"]].tolist()
 
-    def instance(step: int, function: str) -> str:
+    def instances(step: int, function: str) -> list[str]:
         if whole[step]:
-            return next(new_ids[function])
+            return list(islice(new_ids[function], whole[step]))
         if slots[step] not in names:
             names[slots[step]] = next(new_ids[function])
-        return names[slots[step]]
+        return [names[slots[step]]]
 
     for k, (chain, (first, last)) in enumerate(zip(problem.chains, spans, strict=True)):
         if routes.length[k] < 0:
@@ -47,10 +55,9 @@ def to_ledger(problem: Problem, routes: Routes) -> Ledger:
             for function, hop, _ in placement.steps:
                 entry = waiting.index(function)
                 waiting[entry] = ""
-                steps.append(Step(function, hop, instance(first + entry, function)))
+                steps.append(step_on(function, hop, instances(first + entry, function)))
             placement = replace(placement, steps=tuple(steps))
-        ledger.add(placement)
-    return ledger
+        yield placement
 
 
 def explain_the_rest(
@@ -76,11 +83,13 @@ def explain_the_rest(
     return rejected
 
 
-def advise(problem: Problem, ledger: Ledger, incumbent: Incumbent) -> tuple[str, ...]:
-    """Say what is scarce, and from the dual prices where more would help the most."""
+def advise(problem: Problem, ledger: Ledger, incumbent: Incumbent | None) -> tuple[str, ...]:
+    """Say what is scarce, and from an incumbent's dual prices where more would help the most."""
     if not problem.chains:
         return ()
     notes = list(_scarce(problem, ledger))
+    if incumbent is None:
+        return tuple(notes)
     if lost := problem.lost(incumbent.best):
         notes.append(_rejection(incumbent, lost))
         if incumbent.rejection_duals is not None:

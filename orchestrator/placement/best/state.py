@@ -34,7 +34,7 @@ CHAIN = record(
 """`lower_bound` is the least that its route can cost, and `routing` what it does cost. Its steps
 are `first` up to `last`. A `kept` chain may not be rejected."""
 STEP = record("weight", "chain function whole")
-"""`weight` is the Mbit/s that it counts as. A dedicated step takes `whole` instances."""
+"""`weight` is the Mbit/s that it counts as. A dedicated or spread step takes `whole` instances."""
 SITE = record(
     "rate cost room load largest dual guide",
     "cores barred first running top users shared own reserved limit touched",
@@ -134,7 +134,7 @@ def _pooled_count(site: Any, load: float) -> int:
 @in_place
 def to_open(site: Any, slots: Records, whole: int, load: float, copies: int, pooled: int) -> float:
     """Return how many more instances a site must hold for some copies of a step."""
-    if site.barred or (load > site.rate + TOLERANCE and not pooled):
+    if site.barred or (load > max(whole, 1) * site.rate + TOLERANCE and not pooled):
         return IMPOSSIBLE
     if whole:
         fresh = copies * whole

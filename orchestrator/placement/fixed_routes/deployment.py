@@ -5,6 +5,7 @@ instances that could merge, and leaves all other chains where they are.
 """
 
 from collections.abc import Collection, Iterable, Sequence
+from dataclasses import replace
 from math import fsum
 from typing import Literal, NamedTuple
 
@@ -18,7 +19,7 @@ from orchestrator.placement.fixed_routes.model import RestrictedModel
 from orchestrator.placement.fixed_routes.packing import pack
 from orchestrator.placement.fixed_routes.params import PARAMS
 from orchestrator.placement.fixed_routes.routes import FixedRoute, cheapest, place
-from orchestrator.placement.fixed_routes.slots import Slots
+from orchestrator.placement.fixed_routes.slots import Slots, confined_steps
 from orchestrator.placement.fixed_routes.subproblems import subproblems
 from orchestrator.placement.solver import Solver
 
@@ -49,6 +50,8 @@ def redeploy(
     whose chain is in the ledger must be that chain's route there. Such a chain starts from its
     placement, is never rejected, and counts toward `max_moves` if it ends elsewhere. The ledger's
     other chains stay as they are. `without` switches off `packing`, `whole_ilp` or `subproblems`.
+
+    The `confined_steps` of running chains stay on their instances, and no new step is spread.
     """
     best = _BestDeployment(ledger.copy(), routes, max_moves, solver or Solver())
     best.fit_unplaced(budget)
@@ -128,10 +131,14 @@ class _BestDeployment:
         """Run the ILP on some chains, and keep what is no worse. Tell whether it is optimal."""
         before = self._score()
         start = [self.placed[chain] for chain in chains if chain in self.placed]
+        confined = confined_steps(self.ledger, [p for p in start if p.chain.id in self.current])
+        for chain, slots in confined.items():
+            steps = tuple(slot.step(0) for slot in slots.values())
+            self.ledger.hold(replace(self.placed[chain], steps=steps))
         self._remove(start)
         moves_left = None if self.max_moves is None else self.max_moves - self._moves()
         routes = [self.routes[chain] for chain in chains]
-        model = RestrictedModel(self.ledger, routes, self.current, start, moves_left)
+        model = RestrictedModel(self.ledger, routes, self.current, start, moves_left, confined)
         found, proven = model.solve(self.solver, budget)
         added = self._add(found or ())
         if found is not None and len(added) == len(found) and self._score() <= before:

@@ -21,7 +21,7 @@ from orchestrator.model.plan import Placement, steps_by_position
 from orchestrator.placement.budget import Budget
 from orchestrator.placement.fixed_routes.params import PARAMS
 from orchestrator.placement.fixed_routes.routes import FixedRoute, Option, Slot, place, space
-from orchestrator.placement.fixed_routes.slots import Slots
+from orchestrator.placement.fixed_routes.slots import Confined, Slots
 from orchestrator.placement.solver import Solver
 
 PRECISION = 1e-7
@@ -44,6 +44,7 @@ class RestrictedModel:
 
     The objectives are lexicographic: the least rejected bandwidth, the least cost, the fewest
     moves. A chain with a `current` placement is never rejected. `start` is a first solution.
+    The ledger must still hold the load of the `confined` steps.
     """
 
     def __init__(
@@ -53,12 +54,13 @@ class RestrictedModel:
         current: Mapping[str, Placement],
         start: Sequence[Placement],
         max_moves: int | None = None,
+        confined: Confined | None = None,
     ) -> None:
         self._ledger = ledger
         self._problem = pulp.LpProblem("restricted")
         self._serials = count()
         staying = [current[route.chain.id] for route in routes if route.chain.id in current]
-        self._slots = Slots(ledger, routes, [*staying, *start])
+        self._slots = Slots(ledger, routes, [*staying, *start], confined)
         self._chains = [self._chain(route, current.get(route.chain.id)) for route in routes]
         self._users: dict[Slot, list[tuple[Variable, float]]] = defaultdict(list)
         for chain in self._chains:

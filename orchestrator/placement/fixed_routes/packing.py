@@ -24,7 +24,12 @@ from orchestrator.placement.fixed_routes.routes import (
     place,
     space,
 )
-from orchestrator.placement.fixed_routes.slots import SiteKey, is_open, running_slots
+from orchestrator.placement.fixed_routes.slots import (
+    SiteKey,
+    confined_steps,
+    is_open,
+    running_slots,
+)
 
 
 def pack(
@@ -75,9 +80,11 @@ class Packing:
         for slot in self.slots.values():
             self._spare[slot.function.name] += slot.room
         self.users: dict[Slot, list[str]] = defaultdict(list)
+        self._confined = confined_steps(ledger, placements.values())
         for chain, placement in placements.items():
+            staying = {slot.function.name for slot in self._confined.get(chain, {}).values()}
             for step in placement.steps:
-                if step.instance in self.slots:
+                if step.instance in self.slots and step.function not in staying:
                     self.users[self.slots[step.instance]].append(chain)
         self.moved: set[str] = set()
         self._choices: dict[str, Choice] = {}
@@ -109,12 +116,17 @@ class Packing:
             self._choices[chain] = tuple(
                 Option(
                     hop,
-                    self.slots.get(instance)
+                    self._confined.get(chain, {}).get(position)
+                    or self.slots.get(instance)
                     or Slot(placement.path[hop], functions[function], instance=instance),
                 )
-                for function, hop, instance in steps_by_position(placement)
+                for position, (function, hop, instance) in enumerate(steps_by_position(placement))
             )
         return self._choices[chain]
+
+    def may_leave(self, slot: Slot) -> bool:
+        """Tell whether the step on a slot is free to take another instance."""
+        return slot.instance in self.slots and not slot.members
 
     def running_at(self, node: str, function: str) -> list[Slot]:
         """Return the instances on a site that take steps. One that was left empty has closed."""
@@ -321,7 +333,7 @@ class Packing:
         for hop, node in enumerate(placement.path):
             if node == now.node and now is not off[-1]:
                 options.append(Option(hop, now))
-            elif now.instance in self.slots:
+            elif self.may_leave(now):
                 there = self.running_at(node, now.function.name)
                 # Best fit: the fullest instance is the likeliest to stay open.
                 if fitting := [slot for slot in there if load <= slot.room and slot not in off]:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 from orchestrator.model.chain import Chain, anti_affinity_pairs, topological_order
 from orchestrator.model.ledger import TOLERANCE, Ledger, Resource, instances_for
 from orchestrator.model.network import Function, Network
-from orchestrator.model.plan import Placement, Step, steps_by_position
+from orchestrator.model.plan import Placement, Step, step_on, steps_by_position
 from orchestrator.placement.fixed_routes.params import PARAMS
 
 
@@ -54,6 +54,18 @@ class Slot:
     """How many instances it may open."""
     instance: str | None = None
     """None for a pool, and for an instance that has never run."""
+    members: tuple[str, ...] = ()
+    """If the slot stands for one step that is confined to its instances: all of those."""
+
+    @classmethod
+    def confining(cls, placement: Placement, step: Step, network: Network) -> "Slot":
+        """Return the only slot of a step that stays. Its load must stay reserved elsewhere."""
+        function = network.functions[step.function]
+        return cls(placement.path[step.hop], function, math.inf, 0, step.instance, step.instances)
+
+    def step(self, hop: int) -> Step:
+        name = self.function.name
+        return step_on(name, hop, self.members) if self.members else Step(name, hop, self.instance)
 
     def needs(self, load: float) -> int:
         """Return how many instances it must open to take a load."""
@@ -81,10 +93,8 @@ def place(route: FixedRoute, choice: Choice, current: Placement | None = None) -
         for step, (_, slot, _) in zip(steps_by_position(current), choice, strict=True)
     ):
         return current
-    chain = route.chain
-    positions = sorted(topological_order(chain), key=lambda i: choice[i].hop)
-    steps = (Step(chain.functions[i], choice[i].hop, choice[i].slot.instance) for i in positions)
-    return Placement(*route, tuple(steps))
+    positions = sorted(topological_order(route.chain), key=lambda i: choice[i].hop)
+    return Placement(*route, tuple(choice[i].slot.step(choice[i].hop) for i in positions))
 
 
 def cheapest(chain: Chain, options: Sequence[Sequence[Option]], ledger: Ledger) -> Choice | None:

@@ -1,15 +1,40 @@
 """Every slot that some routes could use, beside what a ledger already holds."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 
 from orchestrator.model.ledger import TOLERANCE, Ledger, Resource
 from orchestrator.model.network import Function
 from orchestrator.model.plan import Placement, steps_by_position
+from orchestrator.placement.contention import contested
 from orchestrator.placement.fixed_routes.routes import Choice, FixedRoute, Option, Slot, space
 
 SiteKey = tuple[str, str]
 """A node and a function."""
+Confined = Mapping[str, Mapping[int, Slot]]
+"""By chain and position: the one slot of each step that stays on its instances."""
+
+
+def confined_steps(ledger: Ledger, placements: Collection[Placement]) -> Confined:
+    """Return the steps of some of the ledger's placements that are stateful, spread or contested.
+
+    Any other step can move to any instance with room, which is all that these planners know.
+    """
+    network, apart = ledger.network, contested([each.chain for each in placements], ledger)
+    confined: dict[str, dict[int, Slot]] = defaultdict(dict)
+    for placement in () if ledger.rule_set.pooled else placements:
+        chain = placement.chain.id
+        names = {
+            step.function
+            for step in placement.steps
+            if network.functions[step.function].stateful
+            or step.instances[1:]
+            or (chain, step.function) in apart
+        }
+        for position, step in enumerate(steps_by_position(placement) if names else ()):
+            if step.function in names:
+                confined[chain][position] = Slot.confining(placement, step, network)
+    return dict(confined)
 
 
 def is_open(ledger: Ledger, node: str, function: str) -> bool:
@@ -24,9 +49,13 @@ class Slots:
     """
 
     def __init__(
-        self, ledger: Ledger, routes: Sequence[FixedRoute], former: Iterable[Placement] = ()
+        self,
+        ledger: Ledger,
+        routes: Sequence[FixedRoute],
+        former: Iterable[Placement] = (),
+        confined: Confined | None = None,
     ) -> None:
-        self._ledger = ledger
+        self._ledger, self._confined = ledger, confined or {}
         self._pooled = ledger.rule_set.pooled
         self._closed: dict[SiteKey, dict[str, None]] = defaultdict(dict)
         self._dedicated: dict[tuple[str, int, str], str | None] = {}
@@ -46,6 +75,11 @@ class Slots:
         chain, options = route.chain, []
         first_hop = 0 if self._ledger.rule_set.functions_on_source else 1
         for position, function in enumerate(chain.functions):
+            if only := self._confined.get(chain.id, {}).get(position):
+                options.append(
+                    [Option(i, only) for i, n in enumerate(route.path) if n == only.node]
+                )
+                continue
             dedicated = chain.is_dedicated(function, self._ledger.network)
             slots = {
                 node: self._own_slots(route, position, node)

@@ -60,7 +60,7 @@ def _open_instances(
     """Open the target's instances on the shorter routes, if need be in place of some it has not."""
     network = ledger.network
     final = {p.chain.id: p for p in (*ledger.placements, *target)}.values()
-    wanted = {(p.path[s.hop], s.function, s.instance) for p in final for s in p.steps}
+    wanted = {(p.path[s.hop], s.function, i) for p in final for s in p.steps for i in s.instances}
     missing = Counter((node, function) for node, function, _ in wanted)
     missing.subtract((each.node, each.function) for each in ledger.instances.values())
     cores = dict(zip(network.nodes, ledger.cores_left.tolist(), strict=True))
@@ -113,11 +113,11 @@ def _relaxed_choice(
 
     own = [option.slot for option in packing.choice(chain.id)]
     for now in own:
-        each, is_shared = [], now.instance in packing.slots
+        each, may_leave = [], packing.may_leave(now)
         for hop, node in enumerate(placement.path):
             if node == now.node:
                 each.append(Option(hop, replace(now, room=math.inf)))
-            elif is_shared and (running := packing.running_at(node, now.function.name)):
+            elif may_leave and (running := packing.running_at(node, now.function.name)):
                 slot = min(running, key=lambda slot: (price(slot), slot.room))
                 each.append(Option(hop, replace(slot, room=math.inf), price(slot)))
         options.append(each)

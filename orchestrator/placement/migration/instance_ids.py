@@ -6,7 +6,8 @@ from dataclasses import replace
 
 from orchestrator.model.cost import instances_of
 from orchestrator.model.ledger import Ledger, Resource
-from orchestrator.model.plan import Placement, steps_by_position
+from orchestrator.model.plan import Placement, step_on, steps_by_position
+from orchestrator.placement.keeping import kept_steps
 
 
 class InstanceIds:
@@ -51,9 +52,12 @@ def match_running(ledger: Ledger, placements: Sequence[Placement]) -> list[Place
 
     This is a greedy matching of planned to running instances, by the steps that they have in
     common. An instance with no counterpart gets an id that the ledger has not used.
+    One that a chain must keep is never renamed.
     """
     given = {placement.chain.id for placement in placements}
     taken = set(instances_of(*(p for p in ledger.placements if p.chain.id not in given)))
+    for chain in given:
+        taken.update(*kept_steps(ledger.placements_of(chain)[-1], ledger.network).values())
     ids = {id: id for id in taken}
     for planned, running in _candidates(ledger, placements):
         if planned not in ids and running not in taken:
@@ -67,16 +71,16 @@ def match_running(ledger: Ledger, placements: Sequence[Placement]) -> list[Place
 def _candidates(ledger: Ledger, placements: Sequence[Placement]) -> list[tuple[str, str]]:
     """Pair each planned id with the running instances on its site, the best matches first."""
     staying: Counter[tuple[str, str]] = Counter()
-    shared = {}
+    shared: dict[str, tuple[str, str]] = {}
     for placement in placements:
         chain = placement.chain
         current = ledger.placements_of(chain.id)[-1]
         for old, new in zip(steps_by_position(current), steps_by_position(placement), strict=True):
             node = placement.path[new.hop]
             if not chain.is_dedicated(new.function, ledger.network):
-                shared[new.instance or ""] = node, new.function
+                shared |= dict.fromkeys(new.instances, (node, new.function))
             if current.path[old.hop] == node:
-                staying[new.instance or "", old.instance or ""] += 1
+                staying.update(zip(new.instances, old.instances, strict=False))
     return sorted(staying, key=lambda pair: (-staying[pair], pair[0] != pair[1])) + [
         (planned, instance.id)
         for planned, site in shared.items()
@@ -86,5 +90,5 @@ def _candidates(ledger: Ledger, placements: Sequence[Placement]) -> list[tuple[s
 
 
 def _renamed(placement: Placement, ids: Mapping[str, str]) -> Placement:
-    steps = (step._replace(instance=ids.get(step.instance or "")) for step in placement.steps)
+    steps = (step_on(s.function, s.hop, [ids[id] for id in s.instances]) for s in placement.steps)
     return replace(placement, steps=tuple(steps))

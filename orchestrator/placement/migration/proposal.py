@@ -11,10 +11,14 @@ from orchestrator.model.plan import Placement
 from orchestrator.model.verifier import placement_faults
 from orchestrator.placement.budget import Budget
 from orchestrator.placement.fixed_routes import FixedRoute, redeploy
+from orchestrator.placement.keeping import kept_steps
 from orchestrator.placement.migration.ejection import schedule_by_ejection
 from orchestrator.placement.migration.params import PARAMS
 from orchestrator.placement.migration.schedule import schedule_by_list
 from orchestrator.placement.migration.sequence import MoveSequence, Proposal
+from orchestrator.placement.migration.stranded import rescue
+
+__all__ = ["propose", "rescue", "warm_up"]
 
 Planner = Callable[[list[Placement], Budget], Sequence[Placement]]
 """Returns new placements in place of some running ones, beside the others where they are."""
@@ -32,7 +36,8 @@ def propose(
 ) -> Proposal:
     """Find moves of the `movable` chains that lower a ledger's cost. Changes nothing.
 
-    Without `reroute` every chain keeps its route. A chain that stands on something barred stays.
+    Without `reroute` every chain keeps its route. A chain that stands on something barred stays,
+    and so does a stateful step.
     No move is proposed unless all together save something, and at least `min_saving`.
     `without` names `params.STAGES` to switch off.
     """
@@ -49,14 +54,6 @@ def propose(
     if not sequence.moves or sequence.saving < min_saving - sequence.tolerance:
         return Proposal((), before, before, search.bound)
     return Proposal(tuple(sequence.moves.values()), before, after, search.bound)
-
-
-def rescue(ledger: Ledger, stranded: Sequence[Placement], budget: Budget) -> tuple[Placement, ...]:
-    """Place chains that are not in the ledger on their old routes, as much bandwidth as fits.
-
-    No other chain moves. The placements can be added in any order.
-    """
-    return redeploy(ledger, list(map(FixedRoute.of, stranded)), budget).placements
 
 
 def warm_up() -> None:
@@ -163,8 +160,10 @@ class _Reoptimization:
     def _plan_batch(self, free: list[Placement], budget: Budget) -> Sequence[Placement]:
         from orchestrator.placement.best import plan_best
 
-        chains = {placement.chain.id: placement.chain for placement in free}
+        # The batch planner cannot hold single steps in place, so it leaves such chains alone.
+        network = self.ledger.network
+        chains = {p.chain.id: p.chain for p in free if not any(kept_steps(p, network).values())}
         plan = plan_best(self.ledger, list(chains.values()), budget)
-        if len(free) == len(self.chains):  # With fewer chains free, a bound holds only for those.
+        if len(chains) == len(self.chains):  # With fewer free, a bound holds only for those.
             self.bound = plan.lower_bound
         return [placement for placement in plan.placements if placement.chain.id in chains]

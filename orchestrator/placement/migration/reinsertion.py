@@ -10,10 +10,10 @@ from orchestrator.model.cost import instances_of, saving_of
 from orchestrator.model.ledger import Ledger, Resource, barring
 from orchestrator.model.plan import Placement
 from orchestrator.placement.budget import Budget
+from orchestrator.placement.keeping import allocate_keeping, kept_steps
 from orchestrator.placement.migration.instance_ids import match_running
 from orchestrator.placement.migration.params import PARAMS
 from orchestrator.placement.migration.sequence import MoveSequence
-from orchestrator.placement.online.greedy import allocate
 
 
 def reinsert(
@@ -44,12 +44,14 @@ def _best_move(ledger: Ledger, chain: str) -> tuple[float, Placement]:
     asked a second time, with such instances barred.
     """
     old = ledger.placements_of(chain)[-1]
-    own = (id for id in instances_of(old) if ledger.load(id) == ledger.held(chain, id))
+    kept = kept_steps(old, ledger.network)
+    free = instances_of(old).keys() - {id for members in kept.values() for id in members}
+    own = (id for id in free if ledger.load(id) == ledger.held(chain, id))
     to_bar = {Resource("instance", id) for id in own} - ledger.barred
     with ledger.without(chain):
-        found = [allocate(old.chain, ledger)]
+        found = [allocate_keeping(old.chain, ledger, kept)]
         if to_bar:
             with barring(ledger, to_bar):
-                found.append(allocate(old.chain, ledger))
+                found.append(allocate_keeping(old.chain, ledger, kept))
     placements = [old, *(each for each in found if isinstance(each, Placement))]
     return max(((saving_of(ledger, (old, p)), p) for p in placements), key=lambda pair: pair[0])

@@ -62,9 +62,10 @@ class _ListScheduler:
         self.names: dict[SiteKey, dict[str, None]] = defaultdict(dict)
         """The shared instances that the moving chains are to use on each site."""
         for placement in self.placements.values():
-            for function, hop, name in placement.steps:
-                if not placement.chain.is_dedicated(function, ledger.network):
-                    self.names[placement.path[hop], function][name or ""] = None
+            for step in placement.steps:
+                if not placement.chain.is_dedicated(step.function, ledger.network):
+                    site = placement.path[step.hop], step.function
+                    self.names[site] |= dict.fromkeys(step.instances)
         staying = instances_of(*(self.current | self.placements).values())
         self.closing: dict[str, list[str]] = defaultdict(list)
         """The chains on each instance that the target does without."""
@@ -151,7 +152,11 @@ class _ListScheduler:
         chain, path, network = placement.chain, placement.path, self.ledger.network
         slots: dict[SiteKey, list[Slot]] = {}
         options = []
-        for function, at, name in steps_by_position(placement):
+        for step in steps_by_position(placement):
+            function, at, name = step
+            if step.instances[1:] or network.functions[function].stateful:
+                options.append([Option(at, Slot.confining(placement, step, network))])
+                continue
             if chain.is_dedicated(function, network):
                 options.append([Option(at, self._slot(path[at], function, name or ""))])
                 continue
@@ -184,7 +189,7 @@ class _ListScheduler:
 
 def _is_alike(one: Placement, other: Placement) -> bool:
     """Tell whether two placements take one route through the same instances."""
-    instances = [[step.instance for step in steps_by_position(each)] for each in (one, other)]
+    instances = [[step.instances for step in steps_by_position(each)] for each in (one, other)]
     return FixedRoute.of(one) == FixedRoute.of(other) and instances[0] == instances[1]
 
 

@@ -10,6 +10,7 @@ from orchestrator.model.cost import ROUNDING, saving_of
 from orchestrator.model.ledger import Ledger
 from orchestrator.model.plan import Placement
 from orchestrator.model.verifier import placement_faults
+from orchestrator.placement.keeping import kept_steps
 from orchestrator.placement.migration.instance_ids import InstanceIds
 
 
@@ -23,7 +24,10 @@ class Proposal(NamedTuple):
     cost_before: float
     cost_after: float
     lower_bound: float | None = None
-    """With `reroute`: no plan costs less in which only the movable chains have moved."""
+    """With `reroute`: no plan costs less in which only the movable chains have moved.
+
+    None if one of them has a stateful step, or if the batch planner proved nothing.
+    """
 
 
 class MoveSequence:
@@ -53,7 +57,7 @@ class MoveSequence:
         return len(self.moves) < len(other.moves)
 
     def move(self, new: Placement, ids: InstanceIds | None = None) -> bool:
-        """Make a move if there is room for it, and tell whether there was.
+        """Make a move if it fits and leaves no stateful instance, and tell whether it was made.
 
         A placement from a plan comes with the `ids` that translate its instances.
         """
@@ -61,6 +65,8 @@ class MoveSequence:
         chain = new.chain.id
         old = self.ledger.placements_of(chain)[-1]
         if chain in self.moves or new == old or placement_faults(new, self.ledger):
+            return False
+        if kept_steps(new, self.ledger.network) != kept_steps(old, self.ledger.network):
             return False
         self._savings.append(self.saving + saving_of(self.ledger, (old, new)))
         self._replaced.append(old)

@@ -2,9 +2,11 @@
 
 import pytest
 
+from orchestrator.model.cost import instances_of
 from orchestrator.model.verifier import placement_faults
 from orchestrator.placement.budget import Budget
 from orchestrator.placement.fixed_routes import FixedRoute
+from orchestrator.placement.keeping import kept_steps
 from orchestrator.placement.migration import propose
 
 
@@ -24,7 +26,8 @@ def carried_out(ledger, movable=None, budget=None, **options):
         assert new != old and old in ledger.placements and new.chain.id in movable
         assert options.get("reroute") or FixedRoute.of(new) == FixedRoute.of(old)
         assert placement_faults(new, after) == []
-        opened = {step.instance for step in new.steps} - after.instances.keys()
+        assert kept_steps(new, after.network) == kept_steps(old, after.network)
+        opened = instances_of(new).keys() - after.instances.keys()
         assert not opened & seen
         seen |= opened
         after.add(new)
