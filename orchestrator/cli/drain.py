@@ -14,13 +14,23 @@ from orchestrator.model.errors import BadInputError, FailedError
 app = new_app("Move chains off a node or link, or undo that. Exits with 1 if any chain remains.")
 
 Undo = Annotated[bool, typer.Option("--undo", help="Let it take chains again.")]
+Force = Annotated[
+    bool,
+    typer.Option(
+        "--force",
+        help="Also move pinned chains, and those whose stateful instances are on the node. "
+        "A chain that leaves a stateful instance loses its connections.",
+    ),
+]
 
 
 @app.command()
 @with_client
-def node(client: Client, name: str, undo: Undo = False, json: JsonFlag = False) -> None:
+def node(
+    client: Client, name: str, undo: Undo = False, json: JsonFlag = False, force: Force = False
+) -> None:
     """Move chains off a node, without loss, and keep new ones away."""
-    _drain(client, "nodes", name, undo, json)
+    _drain(client, "nodes", name, undo, force, json)
 
 
 @app.command()
@@ -31,9 +41,12 @@ def link(
     other: Annotated[str | None, typer.Argument(metavar="[NODE]", help="Its other end.")] = None,
     undo: Undo = False,
     json: JsonFlag = False,
+    force: Force = False,
 ) -> None:
     """Move chains off a link, without loss, and keep new ones away."""
-    _drain(client, "links", name if other is None else _between(client, name, other), undo, json)
+    _drain(
+        client, "links", name if other is None else _between(client, name, other), undo, force, json
+    )
 
 
 def _between(client: Client, one: str, other: str) -> str:
@@ -46,8 +59,11 @@ def _between(client: Client, one: str, other: str) -> str:
     return str(ids[0])
 
 
-def _drain(client: Client, kind: str, name: str, undo: bool, json: bool) -> None:
-    answer = client.call("DELETE" if undo else "PUT", path_to(kind, name, "drain"))
+def _drain(client: Client, kind: str, name: str, undo: bool, force: bool, json: bool) -> None:
+    if undo and force:
+        raise BadInputError("--force does not go with --undo, which moves no chain")
+    query = {"force": "true"} if force else {}
+    answer = client.call("DELETE" if undo else "PUT", path_to(kind, name, "drain"), query=query)
     if json:
         print_json(answer.body)
     if answer.status == 202:

@@ -2,6 +2,7 @@ import json
 
 import pytest
 
+from orchestrator.control.messages.commands import Drain, Drained
 from tests.support.serve.api import send
 from tests.support.serve.scenario import CHAIN, TRIANGLE
 from tests.support.waiting import wait_for
@@ -111,3 +112,13 @@ def test_a_reload_applies_the_file_and_refuses_a_broken_one(controller):
     finally:
         controller.scenario.write_text(json.dumps(TRIANGLE))
     assert controller.ask("POST", "/v1/reload") == {"added": [], "changed": [], "removed": ["web"]}
+
+
+@pytest.mark.parametrize(("kind", "name"), [("node", "a"), ("link", "a--c")])
+def test_a_drain_is_forced_only_if_asked(scripted, kind, name):
+    scripted.script.answer, path = Drained((), ()), f"/v1/{kind}s/{name}/drain"
+    statuses = [send(scripted, "PUT", path + query).status for query in ("", "?force=true")]
+    assert statuses == [200, 200]
+    assert scripted.script.commands == [Drain(kind, name), Drain(kind, name, force=True)]
+    for method, query in ("PUT", "?force=very"), ("DELETE", "?force=true"):
+        assert send(scripted, method, path + query).body["field"] == "force"

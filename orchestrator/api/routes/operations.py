@@ -57,6 +57,12 @@ class Compute(Parameters):
     up: bool
 
 
+class DrainQuery(Parameters):
+    force: bool = False
+    """Also move pinned chains, and chains whose stateful instances are on the node. A chain that
+    leaves a stateful instance loses its connections."""
+
+
 class Move(TypedDict):
     chain: str
     before: PlacementDocument
@@ -131,28 +137,28 @@ async def reoptimize(request: HttpRequest) -> HttpResponse:
     return await RENDERING.run(_result, answer, asked.dry_run, request.service.network)
 
 
-@route("PUT", "/v1/nodes/{name}/drain", _DRAIN_ANSWERS)
-async def drain_node(request: HttpRequest, name: str) -> HttpResponse:
+@route("PUT", "/v1/nodes/{name}/drain", _DRAIN_ANSWERS, query=DrainQuery)
+async def drain_node(request: HttpRequest, name: str, query: DrainQuery) -> HttpResponse:
     """Move chains off a node, without loss, and keep new ones away."""
-    return await _drain(request, "node", name, drained=True)
+    return await _drain(request, Drain("node", name, force=query.force))
 
 
 @route("DELETE", "/v1/nodes/{name}/drain", _DRAIN_ANSWERS)
 async def undrain_node(request: HttpRequest, name: str) -> HttpResponse:
     """Let a drained node take chains again."""
-    return await _drain(request, "node", name, drained=False)
+    return await _drain(request, Drain("node", name, drained=False))
 
 
-@route("PUT", "/v1/links/{id}/drain", _DRAIN_ANSWERS)
-async def drain_link(request: HttpRequest, id: str) -> HttpResponse:
+@route("PUT", "/v1/links/{id}/drain", _DRAIN_ANSWERS, query=DrainQuery)
+async def drain_link(request: HttpRequest, id: str, query: DrainQuery) -> HttpResponse:
     """Move chains off a link, without loss, and keep new ones away."""
-    return await _drain(request, "link", id, drained=True)
+    return await _drain(request, Drain("link", id, force=query.force))
 
 
 @route("DELETE", "/v1/links/{id}/drain", _DRAIN_ANSWERS)
 async def undrain_link(request: HttpRequest, id: str) -> HttpResponse:
     """Let a drained link take chains again."""
-    return await _drain(request, "link", id, drained=False)
+    return await _drain(request, Drain("link", id, drained=False))
 
 
 @route("PUT", "/v1/nodes/{name}/compute", {202: UnderWay, 204: None}, body=Compute)
@@ -183,8 +189,8 @@ async def _ask_about(
     return request.unless_refused(answer)
 
 
-async def _drain(request: HttpRequest, kind: _Kind, name: str, *, drained: bool) -> HttpResponse:
-    answer = await _ask_about(request, kind, name, Drain(kind, name, drained), MOVE_SECONDS)
+async def _drain(request: HttpRequest, command: Drain) -> HttpResponse:
+    answer = await _ask_about(request, command.kind, command.name, command, MOVE_SECONDS)
     if not isinstance(answer, Drained):
         return _UNDER_WAY
     remaining = [Stayer(chain=chain, reason=reason) for chain, reason in answer.remaining]

@@ -3,6 +3,8 @@ import signal
 import subprocess
 import sys
 
+from orchestrator.control.messages.commands import Drain, Drained
+from tests.support.serve.api import Script, scripted_api
 from tests.support.serve.scenario import CHAIN, TRIANGLE
 from tests.support.waiting import wait_for
 
@@ -88,3 +90,15 @@ def test_events_are_followed_until_ctrl_c(controller):
             follower.send_signal(signal.SIGINT)
     assert len(seen) > 1
     assert (seen, follower.returncode) == (expected, 0)
+
+
+def test_a_forced_drain_says_so_and_still_lists_what_remains(sfc, tmp_path, monkeypatch):
+    script = Script(Drained(("web",), (("voice", "it begins there"),)))
+    with scripted_api(script, tmp_path) as api:
+        monkeypatch.setenv("SFC_API", api.api)
+        monkeypatch.setenv("SFC_TOKEN", api.token)
+        for words in "node a", "link a--c":
+            status, out, _ = sfc(f"drain {words} --force")
+            assert status == 1 and "still there: voice: it begins there" in out
+        assert sfc("drain node a --force --undo").status == 2
+    assert script.commands == [Drain("node", "a", force=True), Drain("link", "a--c", force=True)]
