@@ -292,3 +292,32 @@ tests:
             exp_annotations:
               summary: "The switch of paris will not take a chain's drop rules."
               action: "Other chains' traffic is dropped in their place. `sfc doctor` gives the cause."
+
+  - name: "SfcChainDeliversNothing: not for a chain that loses some, or has gone down"
+    interval: 1m
+    input_series:
+      - series: 'sfc_chain_packets_total{job="sfc", instance="a", chain="web", direction="forward"}'
+        values: 0+100x20
+      - series: 'sfc_chain_delivered_packets_total{job="sfc", instance="a", chain="web", direction="forward"}'
+        values: 0+100x20
+      - series: 'sfc_chain_packets_total{job="sfc", instance="a", chain="web", direction="reverse"}'
+        values: 0+100x20
+      - series: 'sfc_chain_delivered_packets_total{job="sfc", instance="a", chain="web", direction="reverse"}'
+        values: 0+100x4 400x15
+      - series: 'sfc_chain_packets_total{job="sfc", instance="a", chain="lossy", direction="forward"}'
+        values: 0+100x20
+      - series: 'sfc_chain_delivered_packets_total{job="sfc", instance="a", chain="lossy", direction="forward"}'
+        values: 0+1x20
+      - series: 'sfc_chain_packets_total{job="sfc", instance="a", chain="down", direction="forward"}'
+        values: 0+100x6 600x13
+      - series: 'sfc_chain_delivered_packets_total{job="sfc", instance="a", chain="down", direction="forward"}'
+        values: 0+100x4 400x15
+    alert_rule_test:
+      - {alertname: SfcChainDeliversNothing, eval_time: 7m, exp_alerts: []}
+      - alertname: SfcChainDeliversNothing
+        eval_time: 9m
+        exp_alerts:
+          - exp_labels: {job: sfc, chain: web, direction: reverse, severity: warning}
+            exp_annotations:
+              summary: "The chain web takes reverse packets and delivers none."
+              action: "Run `sfc chain trace`, and check what each function on the way drops."

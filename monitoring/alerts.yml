@@ -44,6 +44,18 @@ groups:
           summary: "Chains that are down and drop their traffic: {{ $value }}."
           action: "Run `sfc chain list` for each reason. They return when there is room."
 
+      # A chain that is down takes no packets in. `for` outlasts the range, so that its last
+      # ones raise nothing, and neither do two switches that are read far apart.
+      - alert: SfcChainDeliversNothing
+        expr: >
+          sum without (instance) (rate(sfc_chain_packets_total[2m])) > 0
+          and sum without (instance) (rate(sfc_chain_delivered_packets_total[2m])) == 0
+        for: 3m
+        labels: {severity: warning}
+        annotations:
+          summary: "The chain {{ $labels.chain }} takes {{ $labels.direction }} packets and delivers none."
+          action: "Run `sfc chain trace`, and check what each function on the way drops."
+
       - alert: SfcChainBypassing
         expr: max without (instance) (sfc_chains_bypassing) > 0
         for: 10s

@@ -189,6 +189,10 @@ class Connection(Datapath):
             session.on_packet_in(message[HEADER.size :])
             if ofp_event.EventOFPPacketIn in observed:
                 self._publish(message)
+        elif kind == ofp.OFPT_FLOW_REMOVED:
+            session.on_flow_removed(message[HEADER.size :])
+            if ofp_event.EventOFPFlowRemoved in observed:
+                self._publish(message)
         elif kind in _REPLIES and xid & OUR_XIDS:
             session.on_reply(kind, xid, message[HEADER.size :])
         elif kind in _ALWAYS_PARSED or (observed and kind <= ofp.OFPT_METER_MOD):

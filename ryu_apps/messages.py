@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from orchestrator.control.messages.openflow import Change
+from orchestrator.steering.pipeline import DELIVER, PORTS
 from orchestrator.steering.rules import (
     FOREIGN,
     OWNER,
@@ -33,6 +34,7 @@ from ryu_apps.runtime import ofp
 HEADER = struct.Struct("!BBHI")
 """Version, type, length and transaction id (xid)."""
 FLOW_MOD = struct.Struct("!QQBBHHHIIIH2x")
+FLOW_REMOVED = struct.Struct("!QHxB12xQQ")
 FLOW_STATS = struct.Struct("!HBxIIHHHH4xQQQ")
 GROUP = struct.Struct("!HBxI")
 """A group-mod's command or a description's length, then the group's type and id."""
@@ -76,7 +78,11 @@ def _flow_mod(verb: str, rule: Rule) -> bytes:
         command, mask = ofp.OFPFC_ADD, 0
         instructions = encode_instructions(rule.actions, rule.goto, rule.meter)
     anywhere = ofp.OFP_NO_BUFFER, ofp.OFPP_ANY, ofp.OFPG_ANY
-    head = FLOW_MOD.pack(rule.cookie, mask, rule.table, command, 0, 0, rule.priority, *anywhere, 0)
+    # Such a rule goes with each move, and what it counted since the last reading would be lost.
+    flags = ofp.OFPFF_SEND_FLOW_REM if (rule.table, rule.goto) == (PORTS, DELIVER) else 0
+    head = FLOW_MOD.pack(
+        rule.cookie, mask, rule.table, command, 0, 0, rule.priority, *anywhere, flags
+    )
     return head + encode_match(rule.match) + instructions
 
 
@@ -153,6 +159,16 @@ def decode_packet_in(body: bytes) -> tuple[int, bytes]:
     if not isinstance(port, int):
         raise MalformedError("a packet-in names no port")
     return port, body[end + 2 :]
+
+
+def decode_removed(body: bytes) -> tuple[Rule, int, int] | None:
+    """Return a removed rule of ours, with its packets and bytes. Its actions are not told."""
+    cookie, priority, table, packets, size = FLOW_REMOVED.unpack_from(body)
+    if cookie & OWNER_MASK != OWNER or table != PORTS:
+        return None
+    match, _ = split_match(body, FLOW_REMOVED.size)
+    rule = Rule(table, priority, match, goto=DELIVER, cookie=cookie)
+    return rule, _counted(packets), _counted(size)
 
 
 def decode_rules(data: bytes) -> Iterator[tuple[Rule, int, int]]:

@@ -152,7 +152,7 @@ class Session:
                 case ReadTables():
                     self._read_tables(order.message_id)
                 case ReadCounters():
-                    self._read_counters(order.table)
+                    self._read_counters(order.tables)
                 case Disconnect():
                     self._wire.abort("it confirms no rules, or has another's datapath id")
             if len(self._batches) + len(self._readings) > MAX_AWAITED:
@@ -217,19 +217,15 @@ class Session:
         # Later programs must not overtake the reading.
         self._wire.send(_BARRIER)
 
-    def _read_counters(self, table: int | None) -> None:
-        def done(sent: list[Any], counted: list[Any]) -> None:
-            ours = tuple(each for each in counted if each[0].is_ours)
+    def _read_counters(self, tables: tuple[int, ...]) -> None:
+        def done(sent: list[Any], *counted: list[Any]) -> None:
+            ours = tuple(each for table in counted for each in table if each[0].is_ours)
             self._emit(CountersRead(self.datapath_id, dict(sent), ours))
 
-        have_ports, have_rules = _when_all(2, done)
+        have_ports, *have_tables = _when_all(1 + len(tables), done)
         self._read(messages.port_counters_request, messages.decode_sent_bytes, have_ports)
-        if table is None:
-            have_rules([])
-        else:
-            self._read(
-                lambda x: messages.rules_request(x, table), messages.decode_rules, have_rules
-            )
+        for table, have in zip(tables, have_tables, strict=True):
+            self._read(partial(messages.rules_request, table=table), messages.decode_rules, have)
 
     # Roles
 
@@ -343,6 +339,12 @@ class Session:
         with self._lock:
             if self._in_charge and port in self._ports and self._allow_frame(port):
                 self._emit(FrameReceived(self.datapath_id, port, frame))
+
+    def on_flow_removed(self, body: bytes) -> None:
+        counted = messages.decode_removed(body)
+        with self._lock:
+            if self._in_charge and counted:
+                self._emit(CountersRead(self.datapath_id, {}, (counted,), removed=True))
 
     def _allow_frame(self, port: int) -> bool:
         now = time.monotonic()

@@ -15,7 +15,7 @@ from prometheus_client.core import (
 from prometheus_client.registry import Collector
 from prometheus_client.utils import floatToGoString
 
-from orchestrator.control.messages.metrics import Metrics
+from orchestrator.control.messages.metrics import Metrics, Traffic
 from orchestrator.control.messages.views import ChainStatus, Snapshot
 from orchestrator.model.plan import Constraint
 
@@ -29,6 +29,12 @@ _DURATIONS = {
     "install": "Time from a chain's admission until the switches confirmed it.",
     "recover": "Time from a failure until an affected chain was active again.",
 }
+_TRAFFIC = {
+    "packets": "Packets that entered the chain.",
+    "bytes": "Bytes that entered the chain.",
+    "delivered_packets": "Packets that came through the chain to its far end.",
+}
+"""In the order of the fields of `Traffic`."""
 
 Rows = Iterable[tuple[Iterable[str], float]]
 """Label values, and the value of the series that has them."""
@@ -165,7 +171,7 @@ def _durations(metrics: Metrics) -> Iterator[Metric]:
             yield HistogramMetricFamily(f"sfc_{name}_seconds", help, buckets, histogram.total)
 
 
-def _chain_traffic(traffic: Mapping[tuple[str, str], tuple[int, int]]) -> bytes:
+def _chain_traffic(traffic: Mapping[tuple[str, str], Traffic]) -> bytes:
     """Write the only families that grow with the chains.
 
     The client library takes several times as long for each series, and holds the interpreter
@@ -175,9 +181,9 @@ def _chain_traffic(traffic: Mapping[tuple[str, str], tuple[int, int]]) -> bytes:
         return b""
     labels = [f'{{chain="{_escaped(chain)}",direction="{way}"}}' for chain, way in traffic]
     lines = []
-    for column, unit in enumerate(("packets", "bytes")):
+    for column, (unit, help) in enumerate(_TRAFFIC.items()):
         name = f"sfc_chain_{unit}_total"
-        lines.append(f"# HELP {name} {unit.capitalize()} that entered the chain.\n")
+        lines.append(f"# HELP {name} {help}\n")
         lines.append(f"# TYPE {name} counter\n")
         counts = zip(labels, traffic.values(), strict=True)
         lines += [f"{name}{label} {count[column]}\n" for label, count in counts]

@@ -9,7 +9,7 @@ from orchestrator.api.escaping import path_to, printable
 from orchestrator.cli import chain_input as given
 from orchestrator.cli.common import JsonFlag, err, new_app, print_json
 from orchestrator.cli.connecting import with_client
-from orchestrator.cli.printing import Json, number, route, say, say_table
+from orchestrator.cli.printing import Json, counted, number, route, say, say_table
 from orchestrator.client import Answer, Client, RefusedError
 from orchestrator.model.errors import BadInputError
 
@@ -112,7 +112,7 @@ def list_(
 @app.command()
 @with_client
 def show(client: Client, id: Id, json: JsonFlag = False) -> None:
-    """Show a chain, its state and its placement."""
+    """Show a chain, its state, its placement and its traffic."""
     chain = client.get(path_to("chains", id))
     if json:
         print_json(chain)
@@ -122,6 +122,7 @@ def show(client: Client, id: Id, json: JsonFlag = False) -> None:
         "placement": chain["placement"] and route(chain["placement"]),
         "order": _order(chain.get("order")),
         "functions": chain["functions"] or "none",
+        "traffic": _traffic(chain),
     }
     say_table(
         (key, _text(value) + units.get(key, ""))
@@ -209,6 +210,16 @@ def _where(chain: Json) -> str:
     if chain["bypassed"]:
         notes.append(f"bypasses {', '.join(chain['bypassed'])}")
     return "; ".join([route(chain["placement"]), *notes] if chain["placement"] else notes)
+
+
+def _traffic(chain: Json) -> str | None:
+    directions = [
+        f"{way}: {counted(counts['packets_in'], 'packet')} in, "
+        f"{counts['packets_delivered']} delivered"
+        for way, counts in (chain.get("traffic") or {}).items()
+        if way == "forward" or chain["symmetric"] or any(counts.values())
+    ]
+    return "; ".join(directions) or None
 
 
 def _order(order: list[list[str]] | None) -> str | None:

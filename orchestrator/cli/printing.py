@@ -43,9 +43,12 @@ def route(placement: Json) -> str:
 
     >>> route({"path": ["a", "b"], "steps": [{"hop": 1, "instance": "nat-1"}]})
     'a > b [nat-1]'
+    >>> route({"path": ["a"], "steps": [{"hop": 0, "instance": "x1", "instances": ["x1", "x2"]}]})
+    'a [x1 + x2]'
     """
     stops = []
     for hop, node in enumerate(placement["path"]):
-        instances = [step["instance"] for step in placement["steps"] if step["hop"] == hop]
+        steps = [step for step in placement["steps"] if step["hop"] == hop]
+        instances = [" + ".join(step.get("instances") or [step["instance"]]) for step in steps]
         stops.append(f"{node} [{', '.join(instances)}]" if instances else node)
     return " > ".join(stops)

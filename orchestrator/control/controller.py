@@ -249,7 +249,7 @@ class Controller:
 
     def chain(self, id: str) -> ChainView | None:
         state = self._registry.chains.get(id)
-        return state.view() if state else None
+        return self._counters.with_traffic(state.view()) if state else None
 
     def trace(self, id: str) -> list[TraceHop] | None:
         state = self._registry.chains.get(id)

@@ -68,6 +68,43 @@ def test_a_chain_is_added_rerouted_and_removed_by_keyboard(page, tmp_path):
         assert page.leave() == []
 
 
+def test_a_chain_has_replies_only_if_symmetric_and_shows_its_packets(page, tmp_path):
+    with running_controller(TRIANGLE, tmp_path, counters_every=0.1) as controller:
+        page.open(controller.api, controller.token)
+        page.click("#open-add")
+        page.shows("label:has([name=symmetric])", "Without it, this chain carries no replies")
+        page.press("web", Keys.TAB * 3, "10")
+        page.click("[name=apply]")
+        route_is(page, "a", "c")
+        assert controller.switches.trace("a", "c").delivered == ["c"]
+        assert controller.switches.trace("c", "a").delivered == []
+        page.shows("#details", "Forward1 packet in, 1 deliveredMatch")
+
+        controller.ask("PUT", "/v1/chains/web", {**CHAIN, "functions": [], "symmetric": True})
+        for _ in range(2):
+            assert controller.switches.trace("c", "a").delivered == ["a"]
+        page.shows("#details", "Reverse2 packets in, 2 delivered")
+        assert page.leave() == []
+
+
+def test_a_spread_step_shows_all_its_instances(page, controller):
+    controller.add({**CHAIN, "functions": ["firewall"]})
+    page.open(controller.api, controller.token)
+    page.driver.execute_script("""
+        const real = window.fetch;
+        window.fetch = async (...request) => {
+          const answer = await real(...request);
+          const spread = '$&, "instances": [$1, "other"]';
+          const text = (await answer.text()).replace(/"instance": ("[^"]*")/, spread);
+          return new Response(text, answer);
+        };""")
+    page.click("#chain-list button")
+    page.shows(".step .member", "other")
+    assert len(page.texts(".step .member")) == 2
+    page.shows(".badge", "firewall ×2")
+    assert page.leave() == []
+
+
 def test_a_reoptimization_is_previewed_with_its_gap_and_then_applied(page, controller):
     controller.add(CHAIN)
     for method in "PUT", "DELETE":

@@ -2,6 +2,7 @@
 
 import json
 import math
+import time
 from concurrent.futures import ThreadPoolExecutor
 from urllib.parse import quote
 
@@ -50,6 +51,16 @@ def test_a_chains_traffic_adds_up_across_moves_and_leaves_with_it(tmp_path):
         promtool("check", "metrics", input=controller.ask("GET", "/metrics").encode())
         controller.ask("DELETE", f"/v1/chains/{quote(name, safe='')}")
         wait_for(lambda: series not in scrape(controller), what="the chain's series to go")
+
+
+def test_packets_delivered_just_before_a_move_are_counted(tmp_path):
+    series = "sfc_chain_delivered_packets_total", "web", "forward"
+    with running_controller(diamond(), tmp_path, counters_every=3600) as controller:
+        controller.add(chain("web", "west", "east", ["firewall"]))
+        for _ in range(3):
+            controller.switches.trace("west", "east")
+        controller.ask("PUT", "/v1/nodes/north/drain")
+        wait_for(lambda: scrape(controller).get(series) == 3, what="the old rule's last counts")
 
 
 def test_the_gap_is_unknown_until_a_re_optimization_proves_one(tmp_path):
@@ -106,6 +117,30 @@ def test_measured_traffic_agrees_with_iperf3(lab):
     # The lab scrapes once a second, so the sum of the rates is the number of bytes.
     on_link = value(lab, f"sum_over_time({measured}[5m:1s])")
     assert on_link == pytest.approx(sent, rel=0.1)
+
+
+@pytest.mark.lab
+def test_packets_delivered_keep_up_with_packets_in_across_moves(lab):
+    entered = 'sfc_chain_packets_total{chain="web", direction="forward"}'
+    delivered = entered.replace("packets", "delivered_packets")
+    before = value(lab, entered), value(lab, delivered)
+    count, east = 2000, lab.address("east")
+
+    def send(out):
+        for _ in range(count):
+            out.sendto(b"x", (east, 9))
+            time.sleep(0.003)
+
+    with lab.socket("west") as out, ThreadPoolExecutor() as pool:
+        sending = pool.submit(send, out)
+        wait_for(lambda: value(lab, entered) > before[0], what="the first packets")
+        for node in "south", "north", "south":
+            for method in "PUT", "DELETE":
+                lab.ask(method, f"/v1/nodes/{node}/drain")
+        sending.result()
+    wait_for(lambda: value(lab, entered) - before[0] >= count, what="the packets in")
+    wait_for(lambda: value(lab, delivered) - before[1] >= 0.9 * count, what="those delivered")
+    assert value(lab, delivered) - before[1] <= value(lab, entered) - before[0]
 
 
 @pytest.mark.lab

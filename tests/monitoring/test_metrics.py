@@ -51,6 +51,7 @@ def with_totals(**changes):
         (("sfc_recover_seconds_sum",), 4.5),
         (("sfc_chain_packets_total", "web", "forward"), 10),
         (("sfc_chain_bytes_total", "web", "forward"), 15_000),
+        (("sfc_chain_delivered_packets_total", "web", "forward"), 9),
     ],
     ids=str,
 )

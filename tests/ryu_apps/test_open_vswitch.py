@@ -15,6 +15,7 @@ from orchestrator.control.messages.openflow import (
     SwitchDown,
     SwitchUp,
 )
+from orchestrator.steering.pipeline import DELIVER, PORTS
 from orchestrator.steering.rules import (
     CONTROLLER,
     IN_PORT,
@@ -174,13 +175,26 @@ def test_frames_go_both_ways_and_are_counted(ovs, side):
     side.send(SendFrame(1, 1, FRAME))
 
     def counted():
-        side.send(ReadCounters(1, table=1))
+        side.send(ReadCounters(1, tables=(1,)))
         read = side.next(CountersRead)
         return read.rules == ((rule, 1, len(FRAME)),) and read.sent_bytes[1] == len(FRAME)
 
     wait_for(counted, what="the counters")
     side.program("add", rule)
     assert counted(), "replacing a rule keeps its counters"
+
+
+def test_a_rule_that_delivers_tells_its_last_counts_when_it_goes(ovs, side):
+    delivers = Rule(PORTS, 1, fields(in_port=1), goto=DELIVER, cookie=OWNER | 7)
+    passes_on = Rule(PORTS, 1, fields(in_port=2), (Action("output", 1),))
+    side.program("add", delivers, passes_on, Rule(DELIVER, 1, (), (Action("output", CONTROLLER),)))
+    ovs.run("ovs-appctl", "netdev-dummy/receive", "p1", *[FRAME.hex()] * 3)
+    wait_for(lambda: len(side.seen(FrameReceived)) == 3, what="the frames")
+    for _ in range(2):  # A whole round credits the datapath's counts to the rules.
+        ovs.run("ovs-appctl", "revalidator/wait")
+    side.program("delete", passes_on, delivers)
+    assert side.next(CountersRead, removed=True).rules == ((delivers, 3, 3 * len(FRAME)),)
+    assert side.seen(CountersRead) == []
 
 
 def test_ports_are_followed(ovs, side):

@@ -3,6 +3,7 @@
 import re
 from bisect import bisect_right
 from collections.abc import Collection
+from dataclasses import replace
 from functools import lru_cache
 from typing import Any, NotRequired
 
@@ -34,6 +35,7 @@ from orchestrator.control.messages.commands import (
     RemoveChain,
     UpdateChain,
 )
+from orchestrator.control.messages.metrics import Traffic
 from orchestrator.control.messages.views import ChainStatus, ChainView, TraceHop
 from orchestrator.formats.chains import ChainDocument, chain_from_document, chain_to_document
 from orchestrator.formats.plans import PlacementDocument, placement_to_document
@@ -44,6 +46,23 @@ from orchestrator.model.plan import Placement
 from orchestrator.service.threads import SHORT_JOBS
 
 route = HttpRoutes()
+
+
+class PacketCounts(TypedDict):
+    """Packets that entered the chain, and that came through to its far end.
+
+    Those that its meter drops have entered. Those that come while it is down have not.
+    """
+
+    packets_in: int
+    packets_delivered: int
+
+
+class ChainTraffic(TypedDict):
+    """Totals since this controller began to lead, as last read from the switches."""
+
+    forward: PacketCounts
+    reverse: PacketCounts
 
 
 class LiveChain(ChainDocument):
@@ -60,6 +79,8 @@ class LiveChain(ChainDocument):
     bypassed: list[str]
     """The functions that the chain goes around, since they are down."""
     moving: bool
+    traffic: ChainTraffic | None
+    """Null on a standby, and if the controller does not count traffic for each chain."""
     warnings: list[str] = Field(default_factory=list)
     """In the answer to a change, if there are any: what the chain's match will drop."""
 
@@ -138,7 +159,8 @@ STATE_KEYS = LiveChain.model_fields.keys() - ChainDocument.model_fields.keys()
 async def add_chain(request: HttpRequest, query: AddQuery) -> HttpResponse:
     """Place a chain, and answer once the switches have confirmed it.
 
-    Repeating an identical request changes nothing, and gives the same answer.
+    Repeating an identical request changes nothing. It answers 201 again, or 409 while that chain
+    is down.
     """
     network = request.service.network
     chain = await SHORT_JOBS.run(lambda: chain_from_document(parse_object(request.body), network))
@@ -162,9 +184,11 @@ def list_chains(request: HttpRequest, query: ListQuery) -> HttpResponse:
     query.check(network)
     views = sorted(filter(query.admits, snapshot.chains.values()), key=_view_order)
     start = 0 if query.after is None else bisect_right(views, _order(query.after), key=_view_order)
-    return paged_response(
-        request, views, start, query.limit, lambda v: _live(v, network), lambda v: v.chain.id
-    )
+
+    def describe(view: ChainView) -> dict[str, Any]:
+        return _live(snapshot.with_traffic(view), network)
+
+    return paged_response(request, views, start, query.limit, describe, lambda v: v.chain.id)
 
 
 @route("GET", "/v1/chains/{id}", {200: LiveChain})
@@ -222,10 +246,11 @@ async def _accepted(
     request: HttpRequest, chain: Chain, answer: Answer | None, status: int
 ) -> tuple[dict[str, Any], int]:
     """Return the body for a change, with `status` if it is confirmed and else with 202."""
+    known = await SHORT_JOBS.run(request.service.chain, chain.id)
     if isinstance(answer, Accepted):
-        view = answer.chain
+        view = replace(answer.chain, traffic=known.traffic if known else None)
     else:
-        known, status = await SHORT_JOBS.run(request.service.chain, chain.id), 202
+        status = 202
         view = known or ChainView(chain, "installing", "waiting for the controller", None)
     return _live(view, request.service.network) | _warnings(answer), status
 
@@ -245,7 +270,15 @@ def _live(view: ChainView, network: Network) -> dict[str, Any]:
         "metered": view.metered,
         "bypassed": view.bypassed,
         "moving": view.moving,
+        "traffic": view.traffic and _traffic(*view.traffic),
     }
+
+
+def _traffic(forward: Traffic, reverse: Traffic) -> ChainTraffic:
+    return ChainTraffic(
+        forward=PacketCounts(packets_in=forward.packets, packets_delivered=forward.delivered),
+        reverse=PacketCounts(packets_in=reverse.packets, packets_delivered=reverse.delivered),
+    )
 
 
 def _placed(placement: Placement | None, network: Network) -> dict[str, Any]:

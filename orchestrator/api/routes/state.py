@@ -104,7 +104,10 @@ class LiveLink(TypedDict):
 
 
 class LiveInstance(TypedDict):
-    """`load` is reserved, in Mbit/s. `probed` tells that health probes have come through."""
+    """`load` is reserved, in Mbit/s. `probed` tells that health probes have come through.
+
+    An instance with one port has the same number twice in `ports`.
+    """
 
     id: str
     node: str

@@ -39,7 +39,8 @@ export function overview({ nodes, links, instances }, down, downCount) {
 export function itinerary({ path, steps }, describe) {
   return html("ol", { class: "itinerary" }, path.map((name, hop) =>
     html("li", {}, html("span", { class: "stop" }, name), steps.map((step, i) => step.hop === hop
-      && html("div", { class: "step" }, html("b", {}, i + 1), html("span", {}, step.function), html("span", { class: "quiet" }, describe(step.instance)))))));
+      && html("div", { class: "step" }, html("b", {}, i + 1), html("span", {}, step.function),
+        html("span", { class: "quiet" }, (step.instances ?? [step.instance]).map((id) => html("div", { class: "member" }, describe(id)))))))));
 }
 
 export function chainDetails(chain, { instances }) {
@@ -49,6 +50,8 @@ export function chainDetails(chain, { instances }) {
     return `${id} · ${instance.state === "running" ? `${Math.round(100 * instanceLoad(instance))}%` : instance.state}`;
   };
   const limit = chain.max_latency == null ? "" : ` (limit ${number(chain.max_latency)} ms)`;
+  const flow = (counts) => counts && `${counted(counts.packets_in, "packet")} in, ${number(counts.packets_delivered)} delivered`;
+  const { forward, reverse } = chain.traffic ?? {};
   const traits = [
     chain.symmetric && "symmetric", chain.pinned && "pinned", chain.moving && "moving",
     chain.state === "active" && (chain.metered ? "metered" : "not metered"),
@@ -60,6 +63,8 @@ export function chainDetails(chain, { instances }) {
       ["Ends", [reference("node", chain.source), chain.symmetric ? " ⇄ " : " → ", reference("node", chain.destination)]],
       ["Bandwidth", rate(chain.bandwidth)],
       ["Latency", chain.latency != null && `${number(chain.latency)} ms${limit}`],
+      ["Forward", flow(forward)],
+      ["Reverse", (chain.symmetric || reverse?.packets_in || reverse?.packets_delivered) ? flow(reverse) : null],
       ["Match", Object.entries(chain.match ?? {}).map(([key, value]) => `${key.replace("_", " ")} ${value}`).join(", ") || "all IP traffic"],
       ["Priority", chain.priority],
       ["Kept apart", chain.anti_affinity?.map((pair) => pair.join(" and ")).join("; ")],

@@ -114,7 +114,7 @@ export function addForm(page, topology) {
       row(field("Source", ends[0]), field("Destination", ends[1])),
       row(input("Bandwidth", "bandwidth", { required: true, placeholder: "Mbit/s" }), input("Latency limit", "max_latency", { placeholder: "ms" })),
       functions.element, field("Order", ordering), order.element,
-      tick("Symmetric: replies take the same way back", "symmetric"),
+      tick("Symmetric: replies take the same way back. Without it, this chain carries no replies", "symmetric"),
       html("details", {}, html("summary", {}, "Match, anti-affinity and more"),
         row(input("Protocol", "match.protocol", { placeholder: "any" }), input("Destination port", "match.destination_port", { placeholder: "any" })),
         row(input("Source prefix", "match.source_prefix"), input("Destination prefix", "match.destination_prefix")),

@@ -170,7 +170,8 @@ export class NetworkMap {
   #badges(space, { placement, style }, linesFrom) {
     const steps = placement.steps.map((step, i) => ({ ...step, number: i + 1, node: placement.path[step.hop] }));
     return [...new Set(steps.map((step) => step.node))].map((node) => {
-      const lines = steps.filter((step) => step.node === node).map((step) => `${step.number}  ${shortened(step.function, 16)}`);
+      const lines = steps.filter((step) => step.node === node).map((step) =>
+        `${step.number}  ${shortened(step.function, 16)}${step.instances?.length > 1 ? ` ×${step.instances.length}` : ""}`);
       if (lines.length > 5) lines.splice(4, Infinity, `and ${lines.length - 4} more`);
       const width = Math.max(...lines.map((line) => textWidth(line))) + 14;
       const box = space.claim(this.#points.get(node), width, 14 * lines.length + 6, { lines: linesFrom.get(node), above: true, needed: true });

@@ -6,6 +6,7 @@ from collections import Counter
 from copy import copy, deepcopy
 from dataclasses import dataclass, field, replace
 from itertools import accumulate
+from typing import NamedTuple
 
 BUCKET_SECONDS = (
     *(0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5),
@@ -30,6 +31,14 @@ class Histogram:
         return list(zip(BUCKET_SECONDS, accumulate(self._counts), strict=True))
 
 
+class Traffic(NamedTuple):
+    """One direction of a chain: the packets and bytes that entered, and the packets that left."""
+
+    packets: int = 0
+    bytes: int = 0
+    delivered: int = 0
+
+
 @dataclass
 class Metrics:
     """Totals since this controller began to lead. The parts add to them, and readers get a copy."""
@@ -51,8 +60,13 @@ class Metrics:
     seconds: dict[str, Histogram] = field(
         default_factory=lambda: {name: Histogram() for name in ("place", "install", "recover")}
     )
-    traffic: dict[tuple[str, str], tuple[int, int]] = field(default_factory=dict)
-    """Packets and bytes by chain and direction. Empty when per-chain traffic is off."""
+    traffic: dict[tuple[str, str], Traffic] = field(default_factory=dict)
+    """By chain and direction. Empty when per-chain traffic is off."""
+
+    def traffic_of(self, id: str) -> tuple[Traffic, Traffic]:
+        """Return a chain's traffic, forward and in reverse."""
+        none = Traffic()
+        return self.traffic.get((id, "forward"), none), self.traffic.get((id, "reverse"), none)
 
     def copy(self) -> "Metrics":
         return replace(

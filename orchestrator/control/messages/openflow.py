@@ -100,11 +100,13 @@ class TablesRead:
 
 @dataclass(frozen=True, slots=True)
 class CountersRead:
-    """Bytes sent by port, and the packets and bytes of our rules in the table asked for."""
+    """Bytes sent by port, and the packets and bytes of our rules in the tables asked for."""
 
     datapath_id: int
     sent_bytes: Mapping[int, int]
     rules: tuple[tuple[Rule, int, int], ...] = ()
+    removed: bool = False
+    """Nobody asked: these are the last counts of transit rules that delivered, and are gone."""
 
 
 SwitchEvent = (
@@ -140,8 +142,8 @@ class ReadTables:
 @dataclass(frozen=True, slots=True)
 class ReadCounters:
     datapath_id: int
-    table: int | None
-    """None: read the ports only."""
+    tables: tuple[int, ...]
+    """Read in this order, after the ports."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -1,10 +1,10 @@
 """Immutable pictures of the controller's state, for readers on other threads."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Literal, NamedTuple
 
-from orchestrator.control.messages.metrics import Metrics
+from orchestrator.control.messages.metrics import Metrics, Traffic
 from orchestrator.model.chain import Chain
 from orchestrator.model.cost import Cost
 from orchestrator.model.network import Link, Network, Node
@@ -23,6 +23,8 @@ class ChainView:
     metered: bool = False
     bypassed: tuple[str, ...] = ()
     moving: bool = False
+    traffic: tuple[Traffic, Traffic] | None = field(default=None, compare=False, repr=False)
+    """Forward and in reverse, where it is counted and has been asked for."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -111,6 +113,13 @@ class Snapshot:
     cost: Cost
     method: str
     metrics: Metrics
+    counts_traffic: bool = False
+
+    def with_traffic(self, view: ChainView) -> ChainView:
+        """Add a chain's traffic to its view. Doing so for all would slow every snapshot."""
+        if not self.counts_traffic:
+            return view
+        return replace(view, traffic=self.metrics.traffic_of(view.chain.id))
 
     def plan(self) -> Plan:
         """Return the live state as a plan. Chains that are down are its rejections."""

@@ -70,6 +70,7 @@ class SnapshotBuilder:
             cost=cost,
             method=self._options.method,
             metrics=self._metrics.copy(),
+            counts_traffic=self._options.chain_traffic,
         )
 
     def _node_view(self, name: str, unguarded: set[str]) -> NodeView:

@@ -7,6 +7,7 @@ import pytest
 
 from tests.support.serve.api import HOSTILE_NAMES
 from tests.support.serve.scenario import CHAIN
+from tests.support.waiting import wait_for
 
 ADD = "chain add --source a --destination c --bandwidth 10 --functions firewall,monitor"
 YAML = "id: web\nsource: a\ndestination: c\nbandwidth: 10M\nfunctions: [firewall, monitor]\n"
@@ -162,3 +163,13 @@ def test_a_match_that_drops_fragments_draws_a_warning_and_is_added(sfc, controll
     assert added.status == 0 and "fragments that enter at a" in " ".join(added.err.split())
     assert sfc(dns, "--json").json["warnings"] == sfc(dns, "--dry-run", "--json").json["warnings"]
     assert "warnings" not in sfc("chain show dns --json").json
+
+
+def test_show_tells_the_packets_in_and_delivered(sfc, controller):
+    sfc(ADD, "--id", "web", "--symmetric")
+    controller.switches.trace("a", "c")
+    line = "forward: 1 packet in, 1 delivered; reverse: 0 packets in, 0 delivered"
+    wait_for(lambda: line in sfc("chain show web").out, what="the counters")
+    [listed] = sfc("chain list --json").json
+    assert listed["traffic"]["forward"] == {"packets_in": 1, "packets_delivered": 1}
+    assert sfc("chain update web --bandwidth 20 --json").json["traffic"] == listed["traffic"]

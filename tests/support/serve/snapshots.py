@@ -2,7 +2,7 @@
 
 from prometheus_client.parser import text_string_to_metric_families
 
-from orchestrator.control.messages.metrics import Histogram, Metrics
+from orchestrator.control.messages.metrics import Histogram, Metrics, Traffic
 from orchestrator.control.messages.views import (
     ChainView,
     InstanceView,
@@ -38,7 +38,7 @@ def made_up_snapshot(chains=("web", "voice", "video"), nodes=("a", "b")):
         instance_failures=7,
         store_failures=8,
         seconds=dict.fromkeys(["place", "install", "recover"], seconds),
-        traffic={(id, "forward"): (10, 15_000) for id in chains},
+        traffic={(id, "forward"): Traffic(10, 15_000, 9) for id in chains},
     )
     instance = Instance("firewall-1", nodes[0], "firewall")
     return Snapshot(
@@ -56,6 +56,7 @@ def made_up_snapshot(chains=("web", "voice", "video"), nodes=("a", "b")):
         cost=Cost(200, 10),
         method="greedy",
         metrics=metrics,
+        counts_traffic=True,
     )
 
 

@@ -63,6 +63,7 @@ class Switch:
         self.reachable = True
         self.stalled = False
         self.packets, self.bytes, self.sent_bytes = Counter(), Counter(), Counter()
+        self._tells_removal = set()
         self.echo_timeouts = 0
         self.slowest_echo = self.slowest_hello = 0.0
         self._transmit = transmit
@@ -103,7 +104,9 @@ class Switch:
     def packet_in(self, in_port, frame):
         head = struct.pack("!IHBBQ", ofp.OFP_NO_BUFFER, len(frame), ofp.OFPR_ACTION, 0, 0)
         match = rule_codec.encode_match((("in_port", in_port),))
-        data = message(ofp.OFPT_PACKET_IN, 0, head + match + bytes(2) + frame)
+        self._tell(message(ofp.OFPT_PACKET_IN, 0, head + match + bytes(2) + frame))
+
+    def _tell(self, data):
         for connection in self.connections:
             if connection.role != ofp.OFPCR_ROLE_SLAVE:
                 connection.send(data)
@@ -119,7 +122,7 @@ class Switch:
         elif kind == ofp.OFPT_PACKET_OUT:
             result = self._packet_out(body)
         elif kind == ofp.OFPT_FLOW_MOD:
-            result = self._apply(_flow_change(body))
+            result = self._flow_mod(body)
         elif kind == ofp.OFPT_METER_MOD:
             result = self._apply(_meter_change(body))
         elif kind == ofp.OFPT_GROUP_MOD:
@@ -140,6 +143,21 @@ class Switch:
             codes = struct.pack("!HH", _ERROR_TYPES[result.split("_")[0]], getattr(ofp, result))
             return message(ofp.OFPT_ERROR, xid, codes + message(kind, xid, body)[:64])
         return result or b""
+
+    def _flow_mod(self, body):
+        change = _flow_change(body)
+        key, rules = change.item.key, self.table.rules
+        old = rules.get(key)
+        if error := self._apply(change):
+            return error
+        if old and key not in rules and key in self._tells_removal:
+            counted = self.packets[key], self.bytes[key]
+            head = messages.FLOW_REMOVED.pack(old.cookie, old.priority, old.table, *counted)
+            self._tell(message(ofp.OFPT_FLOW_REMOVED, 0, head + rule_codec.encode_match(old.match)))
+        self._tells_removal.discard(key)
+        if key in rules and FLOW_MOD.unpack_from(body)[-1] & ofp.OFPFF_SEND_FLOW_REM:
+            self._tells_removal.add(key)
+        return None
 
     def _apply(self, change):
         if self.refuse and self.refuse(change):
