@@ -11,9 +11,9 @@ from rich.console import Console
 
 from mininet_scenarios import faults, hosts, instances, system
 from mininet_scenarios.folder import Folder
-from mininet_scenarios.functions import TELNET
 from mininet_scenarios.tables import counters_table
 from orchestrator.client import Client
+from orchestrator.drivers.namespace.kinds import TELNET
 from orchestrator.model.errors import FailedError
 
 _SOLVE_LIMIT = 60

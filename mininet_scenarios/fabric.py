@@ -6,11 +6,9 @@ import sys
 from importlib.util import find_spec
 from pathlib import Path
 
-from mininet_scenarios import functions, instances, ovs, system
+from mininet_scenarios import instances, ovs, system
 from mininet_scenarios.folder import Folder
-from mininet_scenarios.wiring import Appliance
 from orchestrator.model.network import Network
-from orchestrator.model.plan import Instance
 
 DATAPATH_LOG_VARIABLE = "SFCLAB_DATAPATH_LOG"
 """Names a file to which each lab adds its datapath, so that a test run can show what it covered."""
@@ -46,10 +44,4 @@ def build(folder: Folder, network: Network) -> None:
         with open(log, "a") as file:
             print(*ovs.datapaths(folder), sep="\n", file=file)
     for appliance in folder.setup["wiring"]["appliances"]:
-        recipe = functions.recipe(network.functions[appliance["function"]])
-        instances.start(folder, stand_in(appliance), recipe, appliance["ports"])
-
-
-def stand_in(appliance: Appliance) -> Instance:
-    node, function = appliance["node"], appliance["function"]
-    return Instance(f"{function}@{node}:{appliance['ports'][0]['number']}", node, function)
+        instances.start_stand_in(folder, appliance, network.functions[appliance["function"]])

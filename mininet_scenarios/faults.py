@@ -1,12 +1,13 @@
 """Breaking a lab on purpose, and mending it."""
 
+import contextlib
 import json
 from collections.abc import Collection
 from typing import Literal
 
 from mininet_scenarios import instances, ovs, system
 from mininet_scenarios.folder import Folder, write_json
-from orchestrator.model.errors import BadInputError
+from orchestrator.model.errors import BadInputError, FailedError
 
 _NOBODY_LISTENS = "tcp:127.0.0.1:1"
 
@@ -50,9 +51,19 @@ def set_switch(folder: Folder, node: str, state: Literal["down", "disconnected",
 
 def silence_instance(folder: Folder, id: str) -> None:
     """Make an instance drop everything, probes too, while its ports stay up."""
-    hook = "type filter hook ingress devices = { west, east } priority -1; policy drop;"
     restore_instance(folder, id)  # A hook cannot be added twice.
-    _in_instance(folder, id, f"add chain netdev silence everything {{ {hook} }}")
+    home = system.inside(instances.namespace(folder, id))
+    links = json.loads(system.run(*home, "ip", "-json", "link", "show"))
+    sides = ", ".join(link["ifname"] for link in links if "link_netnsid" in link)
+
+    def drop_at(hook: str) -> None:
+        chain = f"type filter hook {hook} devices = {{ {sides} }} priority -1; policy drop;"
+        _in_instance(folder, id, f"add chain netdev silence at_{hook} {{ {chain} }}")
+
+    drop_at("ingress")
+    # A program with a packet socket reads before that hook. This one came with Linux 5.16.
+    with contextlib.suppress(FailedError):
+        drop_at("egress")
 
 
 def restore_instance(folder: Folder, id: str) -> None:

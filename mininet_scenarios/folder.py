@@ -11,12 +11,11 @@ from typing import TYPE_CHECKING, Any, TypedDict
 
 from mininet_scenarios import system
 from mininet_scenarios.processes import Daemon
+from orchestrator.drivers.namespace.sandbox import LABS, Home
 from orchestrator.model.errors import BadInputError
 
 if TYPE_CHECKING:
     from mininet_scenarios.wiring import Host, Switch, Wiring
-
-RUN = Path("/run/sfc-lab")
 
 
 class ControllerPorts(TypedDict):
@@ -76,10 +75,15 @@ class Folder:
 
     @property
     def run(self) -> Path:
-        return RUN / self.id
+        return LABS / self.id
+
+    @property
+    def home(self) -> Home:
+        """Where its instances are."""
+        return Home.of_lab(self.id)
 
     def namespace(self, name: str) -> str:
-        return f"sfc-{self.id}-{name}"
+        return self.home.namespace_prefix + name
 
     def namespaces(self) -> list[str]:
         return [path.name for path in system.NAMESPACES.glob(self.namespace("*"))]

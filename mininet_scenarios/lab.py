@@ -7,10 +7,11 @@ from dataclasses import dataclass, field
 from importlib.util import find_spec
 from pathlib import Path
 
-from mininet_scenarios import fabric, functions, services, system
+from mininet_scenarios import fabric, services, system
 from mininet_scenarios.folder import ControllerPorts, Folder, Setup, write_json
 from mininet_scenarios.removal import remove
 from mininet_scenarios.wiring import Wiring, wire
+from orchestrator.drivers.namespace.driver import LabDriver
 from orchestrator.formats.scenario import read_scenario
 from orchestrator.model.errors import BadInputError, FailedError
 from orchestrator.model.network import Function, Network
@@ -37,7 +38,7 @@ def up(scenario: Path, directory: Path, choices: Choices, report: Callable[[str]
     network = read_scenario(scenario).network
     wiring = wire(network)
     for function in network.functions.values():
-        _check_recipe(function)
+        _check_driver(function, network)
     _check_settings(scenario, choices.settings)
     _require(choices)
     made_directory = _make(directory)
@@ -64,9 +65,10 @@ def start_controllers(folder: Folder, timeout: float, report: Callable[[str], No
         return services.start(folder, timeout, report)
 
 
-def _check_recipe(function: Function) -> None:
+def _check_driver(function: Function, network: Network) -> None:
     try:
-        functions.recipe(function)
+        if "name" not in function.driver:  # Reading the scenario has checked the others.
+            LabDriver(function, network)
     except BadInputError as error:
         raise BadInputError(f"{'.'.join(map(str, error.field))}: {error}") from None
 

@@ -4,15 +4,14 @@ import contextlib
 import os
 import signal
 import subprocess
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 
-from mininet_scenarios import system
+from orchestrator.drivers.namespace import linux
 from orchestrator.model.errors import FailedError
 
 _GATE = 'read -r _ && exec "$@" </dev/null'
 _MARK = "SFCLAB_DAEMON"
-_KILL_LIMIT = 30.0
 _LOG_LINES = 12
 
 
@@ -100,36 +99,7 @@ class Daemon:
 
 def stop(daemons: Collection[Daemon]) -> None:
     """Kill daemons and their children. They have nothing to save, since their files go too."""
-    _kill_all(lambda: {pid for daemon in daemons for pid in daemon.family()})
-
-
-def remove_namespaces(names: Collection[str]) -> None:
-    """Delete network namespaces, and end what runs in them, which would keep them alive."""
-    present = [name for name in names if (system.NAMESPACES / name).exists()]
-    if not present:
-        return
-
-    def tenants() -> set[int]:
-        listed = system.run("ip", "-batch", "-", input=_each("netns pids", present))
-        return {int(pid) for pid in listed.split()} - {os.getpid()}
-
-    _kill_all(tenants)
-    system.run("ip", "-force", "-batch", "-", input=_each("netns delete", present))
-
-
-def _kill_all(find: Callable[[], set[int]]) -> None:
-    def none_left() -> bool:
-        found = find()
-        for pid in found:
-            with contextlib.suppress(ProcessLookupError):
-                os.kill(pid, signal.SIGKILL)
-        return not found
-
-    system.wait_until(none_left, _KILL_LIMIT)
-
-
-def _each(command: str, names: Collection[str]) -> str:
-    return "".join(f"{command} {name}\n" for name in names)
+    linux.kill_all(lambda: {pid for daemon in daemons for pid in daemon.family()})
 
 
 def _variables(pid: int) -> list[bytes]:
@@ -138,10 +108,5 @@ def _variables(pid: int) -> list[bytes]:
 
 def _birth(pid: int) -> str | None:
     """Return when a live process began, which tells it from a later one with the same id."""
-    try:
-        fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
-    except (FileNotFoundError, ProcessLookupError):
-        return None
-    state, threads, began = fields[0], fields[17], fields[19]
-    # A zombie's other threads may still hold its sockets and locks for a moment.
-    return None if state in "ZX" and int(threads) <= 1 else began
+    found = linux.process(pid)
+    return found.birth if found else None

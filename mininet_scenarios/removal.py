@@ -5,6 +5,7 @@ import shutil
 
 from mininet_scenarios import processes, system
 from mininet_scenarios.folder import Folder
+from orchestrator.drivers.namespace import linux
 from orchestrator.model.errors import BadInputError
 
 
@@ -21,7 +22,7 @@ def remove(folder: Folder, *, keep_directory: bool = False) -> bool:
     # Controllers go first, or they would start instances to mend what we remove.
     processes.stop([daemon for daemon in daemons if daemon.name.startswith("controller")])
     processes.stop(daemons)
-    processes.remove_namespaces(folder.namespaces())
+    linux.remove_namespaces(folder.namespaces())
     shutil.rmtree(folder.run, ignore_errors=True)
     if has_files:
         folder.summary.unlink(missing_ok=True)

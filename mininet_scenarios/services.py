@@ -13,10 +13,10 @@ from typing import Any
 import yaml
 
 from mininet_scenarios import ovs, system
-from mininet_scenarios.driver import LAB_VARIABLE
 from mininet_scenarios.folder import Folder, write_json
 from mininet_scenarios.processes import Daemon
 from orchestrator.api.tokens import load_tokens
+from orchestrator.drivers.namespace.driver import LAB_VARIABLE
 from orchestrator.model.errors import FailedError
 from orchestrator.service.settings import Settings
 

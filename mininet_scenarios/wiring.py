@@ -48,6 +48,7 @@ class Appliance(TypedDict):
     node: str
     function: str
     ports: list[Port]
+    macs: list[str]
 
 
 class Wiring(TypedDict):
@@ -76,7 +77,12 @@ def wire(network: Network) -> Wiring:
         for link in network.links.values()
     }
     stand_ins = [
-        Appliance(node=a.node, function=f.name, ports=[panel.take(a.node, p) for p in a.ports])
+        Appliance(
+            node=a.node,
+            function=f.name,
+            ports=[panel.take(a.node, p) for p in a.ports],
+            macs=list(a.macs or ()),
+        )
         for f in network.functions.values()
         for a in appliances(f)
     ]

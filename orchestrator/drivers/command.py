@@ -1,50 +1,63 @@
-"""The `command` driver: the user's own programs start, check and stop instances.
-
-No shell is involved. A command is split into arguments before any value is filled in, so a value
-stays within its argument whatever it holds.
-"""
+"""The `command` driver: the user's own programs start, check and stop instances."""
 
 import contextlib
 import logging
 import os
-import re
-import shlex
 import signal
 import subprocess
 import tempfile
+import threading
 from collections.abc import Mapping
-from typing import IO, Annotated
+from typing import Annotated
 
-from pydantic import BeforeValidator, Field
+from pydantic import Field
 
+from orchestrator.drivers import templates
 from orchestrator.drivers.interface import DriverError, Ports
-from orchestrator.drivers.options import Options, bad_option, port_name, read_options
+from orchestrator.drivers.options import ONE_OR_MANY, Macs, Options, port_name, read_options
+from orchestrator.drivers.output import last_line, last_lines
+from orchestrator.drivers.templates import Command, fill
 from orchestrator.model.network import Function, Network
 from orchestrator.model.plan import Instance
 
 log = logging.getLogger(__name__)
 
-_PLACEHOLDER = re.compile(r"(?<![$%])\{([a-z_]+)\}")
-_VALUES = ("instance", "function", "node", "datapath_id")
+KEPT_OUTPUTS = 64
+"""How many of a function's latest starts keep their output, which takes two open files each."""
+
 _PORT_VALUES = ("in_port", "out_port")
-_KEPT_OUTPUT = 4096
-
-
-def _split(command: object) -> object:
-    return shlex.split(command) if isinstance(command, str) else command
-
-
-_Command = Annotated[tuple[str, ...], Field(min_length=1), BeforeValidator(_split)]
 
 
 class _CommandOptions(Options):
-    start: _Command
-    stop: _Command
-    check: _Command | None = None
-    ports: tuple[str, str] | None = None
+    start: Command
+    stop: Command
+    check: Command | None = None
+    ports: Annotated[tuple[str, ...], Field(min_length=1, max_length=2), ONE_OR_MANY] | None = None
     """None: `start` prints them."""
+    macs: Macs | None = None
     environment: Mapping[str, str] = {}
     timeout: float = Field(30, gt=0, le=3600)
+
+
+class _Output:
+    """What a command writes. In files, since a daemon that it leaves would hold a pipe open."""
+
+    def __init__(self) -> None:
+        self.printed, self.errors = (tempfile.TemporaryFile() for _ in range(2))  # noqa: SIM115
+        self.ports_line: str | None = None
+
+    def last_words(self) -> str:
+        printed, error = last_lines(self.printed), last_line(self.errors)
+        times = [os.fstat(file.fileno()).st_mtime_ns for file in (self.printed, self.errors)]
+        if error and (times[1] >= times[0] or printed[-1:] == [self.ports_line]):
+            return error
+        return next((line for line in reversed(printed) if line != self.ports_line), error)
+
+    def close(self) -> None:
+        self.printed.close()
+        self.errors.close()
+
+    __del__ = close  # A reload replaces the driver, and tells it nothing.
 
 
 class CommandDriver:
@@ -53,103 +66,92 @@ class CommandDriver:
     def __init__(self, function: Function, network: Network) -> None:
         self._options = read_options(function, _CommandOptions)
         self._network = network
+        self._outputs: dict[str, _Output] = {}
+        self._lock = threading.Lock()
         for key in "start", "stop", "check", "ports":
-            known = _VALUES + _PORT_VALUES if key == "check" else _VALUES
-            for name in _PLACEHOLDER.findall(" ".join(getattr(self._options, key) or ())):
-                if name not in known:
-                    message = f"unknown value {{{name}}}; there are {', '.join(known)}"
-                    raise bad_option(function, message, key)
+            known = templates.VALUES + (_PORT_VALUES if key == "check" else ())
+            templates.check_placeholders(function, key, getattr(self._options, key), known)
 
     def supply(self) -> None:
         return None
 
     def start(self, instance: Instance) -> Ports:
-        values = self._values(instance)
-        output = self._run("start", self._options.start, values)
-        words = _fill(self._options.ports, values) if self._options.ports else output.split()
-        try:
-            first, second = map(port_name, words)
-        except ValueError:
-            raise DriverError(
-                f"the start command must end by printing two ports, and printed {output!r}"
-            ) from None
-        if first == second:
-            raise DriverError(f"an instance needs two ports, and both are {first!r}")
-        return first, second
+        values, output = templates.values_of(instance, self._network), _Output()
+        with self._lock:
+            self._outputs[instance.id] = output
+            if len(self._outputs) > KEPT_OUTPUTS:
+                del self._outputs[next(iter(self._outputs))]
+        self._run("start", self._options.start, values, output)
+        if self._options.ports:
+            words = fill(self._options.ports, values)
+        else:
+            output.ports_line = last_line(output.printed)
+            words = output.ports_line.split()
+        with contextlib.suppress(ValueError):
+            if len(words) in (1, 2):
+                return port_name(words[0]), port_name(words[-1])
+        printed = " ".join(words)
+        raise DriverError(
+            f"the start command must end by printing one port or two, and printed {printed!r}"
+        )
+
+    def macs(self, instance: Instance) -> tuple[str, ...] | None:
+        return self._options.macs
+
+    def last_words(self, instance: Instance) -> str:
+        output = self._outputs.get(instance.id)
+        return output.last_words() if output else ""
 
     def check(self, instance: Instance, ports: Ports) -> bool:
         if self._options.check is None:
             return True
-        values = self._values(instance) | dict(zip(_PORT_VALUES, map(str, ports), strict=True))
+        values = templates.values_of(instance, self._network)
+        values |= {"in_port": str(ports[0]), "out_port": str(ports[-1])}
         try:
-            self._run("check", self._options.check, values)
+            self._run("check", self._options.check, values, _Output())
         except DriverError as error:
             log.warning("instance %r: %s", instance.id, error)
             return False
         return True
 
     def stop(self, instance: Instance) -> None:
-        self._run("stop", self._options.stop, self._values(instance))
+        with self._lock:
+            self._outputs.pop(instance.id, None)
+        values = templates.values_of(instance, self._network)
+        self._run("stop", self._options.stop, values, _Output())
 
-    def _values(self, instance: Instance) -> dict[str, str]:
-        # A reload can remove a node whose instances have yet to be stopped.
-        known = instance.node in self._network.nodes
-        return {
-            "instance": instance.id,
-            "function": instance.function,
-            "node": instance.node,
-            "datapath_id": f"{self._network.datapath_id(instance.node):016x}" if known else "",
-        }
-
-    def _run(self, verb: str, command: tuple[str, ...], values: Mapping[str, str]) -> str:
-        """Return the last line that the command printed, or raise DriverError."""
-        # The controller's own SFC_ variables can hold its secrets.
-        environment = {k: v for k, v in os.environ.items() if not k.startswith("SFC_")}
-        environment |= self._options.environment
-        environment |= {f"SFC_{name.upper()}": value for name, value in values.items()}
+    def _run(
+        self, verb: str, command: tuple[str, ...], values: Mapping[str, str], output: _Output
+    ) -> None:
+        """Run a command to its end, and raise DriverError unless it succeeds."""
+        environment = templates.environment(os.environ, self._options.environment, values)
         what = f"the {verb} command {command[0]!r}"
         try:
-            status, output, errors = _execute(
-                _fill(command, values), environment, self._options.timeout
-            )
+            status = _execute(fill(command, values), environment, self._options.timeout, output)
         except subprocess.TimeoutExpired:
             raise DriverError(f"{what} did not end within {self._options.timeout:g} s") from None
         except (OSError, ValueError) as error:
             raise DriverError(f"{what} cannot be run: {error}") from None
         if status != 0:
-            raise DriverError(
-                f"{what} ended with status {status}: {errors or output or 'no output'}"
-            )
-        return output
-
-
-def _fill(templates: tuple[str, ...], values: Mapping[str, str]) -> list[str]:
-    return [_PLACEHOLDER.sub(lambda found: values[found[1]], text) for text in templates]
+            words = last_line(output.errors) or last_line(output.printed) or "no output"
+            raise DriverError(f"{what} ended with status {status}: {words}")
 
 
 def _execute(
-    arguments: list[str], environment: Mapping[str, str], timeout: float
-) -> tuple[int, str, str]:
-    # Files, not pipes: a daemon that the command leaves behind would hold a pipe open for ever.
-    with tempfile.TemporaryFile() as output, tempfile.TemporaryFile() as errors:
-        process = subprocess.Popen(
-            arguments,
-            env=environment,
-            stdin=subprocess.DEVNULL,
-            stdout=output,
-            stderr=errors,
-            start_new_session=True,
-        )
-        try:
-            status = process.wait(timeout)
-        except subprocess.TimeoutExpired:
-            with contextlib.suppress(ProcessLookupError):
-                os.killpg(process.pid, signal.SIGKILL)
-            process.wait()
-            raise
-        return status, _last_line(output), _last_line(errors)
-
-
-def _last_line(file: IO[bytes]) -> str:
-    file.seek(max(0, file.seek(0, os.SEEK_END) - _KEPT_OUTPUT))
-    return file.read(_KEPT_OUTPUT).decode(errors="replace").strip().rpartition("\n")[2].strip()
+    arguments: list[str], environment: Mapping[str, str], timeout: float, output: _Output
+) -> int:
+    process = subprocess.Popen(
+        arguments,
+        env=environment,
+        stdin=subprocess.DEVNULL,
+        stdout=output.printed,
+        stderr=output.errors,
+        start_new_session=True,
+    )
+    try:
+        return process.wait(timeout)
+    except subprocess.TimeoutExpired:
+        with contextlib.suppress(ProcessLookupError):
+            os.killpg(process.pid, signal.SIGKILL)
+        process.wait()
+        raise

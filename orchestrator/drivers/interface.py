@@ -7,10 +7,10 @@ from orchestrator.model.errors import FailedError
 from orchestrator.model.network import PortName
 from orchestrator.model.plan import Instance
 
-Ports = tuple[PortName, PortName]
+Ports = tuple[PortName, PortName] | tuple[PortName]
 """Two ports of the node's switch: packets go in by the first and come back by the second.
 
-Replies of a symmetric chain go the other way.
+Replies of a symmetric chain go the other way. An instance with one port gives it once or twice.
 """
 
 
@@ -23,6 +23,11 @@ class Driver(Protocol):
 
     Calls for different instances come from several threads at once. Each must end by itself,
     and `start` and `stop` must be safe to repeat, since a controller can die at any moment.
+
+    A driver may also have these two methods:
+
+    - `macs(instance)` returns a started instance's MAC address behind each port, as text, or None.
+    - `last_words(instance)` returns the last line that the instance's program wrote.
     """
 
     def supply(self) -> Mapping[str, int | None] | None:

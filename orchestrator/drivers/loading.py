@@ -15,7 +15,8 @@ ENTRY_POINTS = "sfc_orchestrator.drivers"
 BUILT_IN = {
     "pool": "orchestrator.drivers.pool:PoolDriver",
     "command": "orchestrator.drivers.command:CommandDriver",
-    "lab": "mininet_scenarios.driver:LabDriver",
+    "namespace": "orchestrator.drivers.namespace.driver:NamespaceDriver",
+    "lab": "orchestrator.drivers.namespace.driver:LabDriver",
 }
 
 

@@ -1,8 +1,9 @@
 """Reading a driver's options from the scenario."""
 
-from typing import TypeVar
+import re
+from typing import Annotated, TypeVar
 
-from pydantic import BaseModel, ConfigDict, ValidationError
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PlainValidator, ValidationError
 
 from orchestrator.model.errors import BadInputError
 from orchestrator.model.network import Function
@@ -48,3 +49,23 @@ def port_name(value: object) -> int | str:
 
 
 _LAST_PORT = 0xFFFFFF00  # OFPP_MAX
+
+
+def mac_address(value: object) -> str:
+    """Read a device's own MAC address."""
+    if not (isinstance(value, str) and re.fullmatch(r"(?i)([0-9a-f]{2}:){5}[0-9a-f]{2}", value)):
+        raise ValueError(f'{value!r} is not a MAC address, such as "52:54:00:12:34:56" in quotes')
+    if int(value[:2], 16) & 1:
+        raise ValueError(f"{value} is a multicast address, which no device can have")
+    return value.lower()
+
+
+ONE_OR_MANY = BeforeValidator(lambda value: value if isinstance(value, list | tuple) else [value])
+"""Lets a single value stand for a list of it."""
+
+Macs = Annotated[
+    tuple[Annotated[str, PlainValidator(mac_address)], ...],
+    Field(min_length=1, max_length=2),
+    ONE_OR_MANY,
+]
+"""An instance's MAC address behind each port, or one for both."""

@@ -1,14 +1,21 @@
-"""The `pool` driver: appliances that already run, each wired to two ports of a switch."""
+"""The `pool` driver: appliances that already run, each wired to one port of a switch, or two."""
 
 import threading
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from typing import Annotated
 
-from pydantic import PlainValidator
+from pydantic import AfterValidator, Field, PlainValidator
 
 from orchestrator.drivers.interface import DriverError, Ports
-from orchestrator.drivers.options import Options, bad_option, port_name, read_options
+from orchestrator.drivers.options import (
+    ONE_OR_MANY,
+    Macs,
+    Options,
+    bad_option,
+    port_name,
+    read_options,
+)
 from orchestrator.model.network import Function, Network, PortName
 from orchestrator.model.plan import Instance
 
@@ -16,11 +23,17 @@ RELEASE_WAIT = 5.0
 """Seconds that a start waits for an appliance whose last instance is still being stopped."""
 
 _Port = Annotated[PortName, PlainValidator(port_name)]
+_DISTINCT = AfterValidator(lambda ports: tuple(dict.fromkeys(ports)))
 
 
 class Appliance(Options):
     node: str
-    ports: tuple[_Port, _Port]
+    ports: Annotated[tuple[_Port, ...], Field(min_length=1, max_length=2), ONE_OR_MANY, _DISTINCT]
+    macs: Macs | None = None
+
+    @property
+    def pair(self) -> Ports:
+        return self.ports[0], self.ports[-1]
 
 
 class _PoolOptions(Options):
@@ -58,12 +71,17 @@ class PoolDriver:
                     f"no {instance.function!r} appliance on {instance.node!r} is free"
                 )
             self._holders[appliance] = instance.id
-            return appliance.ports
+            return appliance.pair
+
+    def macs(self, instance: Instance) -> tuple[str, ...] | None:
+        with self._changed:
+            appliance = self._held_by(instance.id, instance.node)
+            return appliance.macs if appliance else None
 
     def check(self, instance: Instance, ports: Ports) -> bool:
         with self._changed:
             for appliance, holder in self._holders.items():
-                if (appliance.node, appliance.ports) == (instance.node, tuple(ports)):
+                if (appliance.node, *appliance.pair) == (instance.node, ports[0], ports[-1]):
                     self._holders[appliance] = holder or instance.id
                     return self._holders[appliance] == instance.id
             return False

@@ -2,7 +2,7 @@
 
 import logging
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -18,8 +18,11 @@ from orchestrator.control.messages.effects import (
     Solve,
     Start,
 )
-from orchestrator.drivers.interface import Driver
+from orchestrator.drivers.interface import Driver, DriverError
+from orchestrator.drivers.options import mac_address
 from orchestrator.model.errors import FailedError
+from orchestrator.model.network import PortName
+from orchestrator.model.plan import Instance
 from orchestrator.service.encoding import encode
 from orchestrator.service.solver_process import SolverProcesses
 from orchestrator.service.threads import ThreadPool
@@ -95,10 +98,47 @@ class Term:
             return self._solvers.solve(effect)
         driver = self._drivers[effect.instance.function]
         if isinstance(effect, Start):
-            first, second = driver.start(effect.instance)
-            return Attachment((first, second))
+            return _start(driver, effect.instance)
         if isinstance(effect, ReadLog):
-            return ""
+            read = getattr(driver, "last_words", None)
+            return str(read(effect.instance) or "") if callable(read) else ""
         if isinstance(effect, Check):
-            return driver.check(effect.instance, effect.ports)
+            first, second = effect.ports
+            ports = _OnePort(effect.ports) if first == second else effect.ports
+            return driver.check(effect.instance, ports)
         return driver.stop(effect.instance)
+
+
+class _OnePort(tuple[PortName, PortName]):
+    """The same port twice. It also equals that port once, which the driver may have returned."""
+
+    def __eq__(self, other: object) -> bool:
+        return other in (self[:1], self[:])
+
+    def __ne__(self, other: object) -> bool:
+        return not self == other
+
+    __hash__ = tuple.__hash__
+
+
+def _start(driver: Driver, instance: Instance) -> Attachment:
+    ports = _pair(driver.start(instance), "port")
+    read = getattr(driver, "macs", None)
+    # A released driver may have data by that name.
+    macs = read(instance) if callable(read) else None
+    if not macs:
+        return Attachment(ports)
+    try:
+        first, second = (
+            int(mac_address(m).replace(":", ""), 16) for m in _pair(macs, "MAC address")
+        )
+    except ValueError as error:
+        raise DriverError(f"its driver gave a wrong MAC address: {error}") from None
+    return Attachment(ports, (first, second))
+
+
+def _pair(given: Any, what: str) -> tuple[Any, Any]:
+    items = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    if len(items) not in (1, 2) or None in items:
+        raise DriverError(f"its driver must give one {what} or two, and gave {given!r}")
+    return items[0], items[-1]

@@ -48,6 +48,26 @@ def test_ports_can_be_named_ahead():
     assert named.start(INSTANCE) == ("ids-1-in", "ids-1-out")
 
 
+@pytest.mark.parametrize(
+    "options", [{"start": "echo 3"}, {"start": "echo 3 3"}, {"ports": [3]}, {"ports": 3}]
+)
+def test_an_instance_may_have_one_port(options):
+    assert driver(**options).start(INSTANCE) == (3, 3)
+
+
+def test_the_last_words_are_those_of_start_and_then_of_its_daemon(tmp_path):
+    cue = tmp_path / "cue"
+    script = 'echo loading; (until [ -e "$0" ]; do sleep 0.02; done; echo no rules >&2) & echo 3 4'
+    talking = driver(start=["sh", "-c", script, str(cue)])
+    talking.start(INSTANCE)
+    first = talking.last_words(INSTANCE)
+    cue.touch()
+    assert first == "loading"
+    wait_for(lambda: talking.last_words(INSTANCE) == "no rules")
+    talking.stop(INSTANCE)
+    assert talking.last_words(INSTANCE) == ""
+
+
 def test_the_check_decides_by_its_status():
     checking = driver(check="test {in_port} -lt {out_port}")
     assert checking.check(INSTANCE, (3, 4))
@@ -60,8 +80,8 @@ def test_the_check_decides_by_its_status():
     [
         ("sh -c 'echo no licence >&2; exit 3'", "status 3: no licence"),
         ("/no/such/program", "cannot be run.*No such file"),
-        ("echo ready", "must end by printing two ports, and printed 'ready'"),
-        ("echo 3 3", "both are 3"),
+        ("echo it is ready", "must end by printing one port or two, and printed 'it is ready'"),
+        ("true", "and printed ''"),
     ],
 )
 def test_a_failed_start_names_its_cause(start, message):
@@ -91,6 +111,9 @@ def test_a_daemon_that_start_leaves_behind_does_not_hold_it_up():
         ({"stop": "down {in_port}"}, "unknown value {in_port}"),
         ({"start": "up 'half"}, "No closing quotation"),
         ({"start": []}, "at least 1"),
+        ({"ports": [1, 2, 3]}, "at most 2"),
+        ({"macs": "52:54:00"}, "not a MAC address"),
+        ({"macs": "01:00:5e:00:00:01"}, "multicast"),
         ({"timeout": 0}, "greater than 0"),
         ({"chek": "true"}, "no option 'chek'"),
     ],
@@ -98,4 +121,4 @@ def test_a_daemon_that_start_leaves_behind_does_not_hold_it_up():
 def test_wrong_options_are_bad_input(options, message):
     with pytest.raises(BadInputError, match=message) as caught:
         driver(**options)
-    assert caught.value.field == ("functions", "ids", "driver", *options)
+    assert caught.value.field[:4] == ("functions", "ids", "driver", *options)

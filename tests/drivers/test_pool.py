@@ -46,6 +46,19 @@ def test_an_appliance_serves_one_instance(monkeypatch):
         driver.start(instance(4))
 
 
+@pytest.mark.parametrize("ports", [3, [3], [3, 3]])
+def test_an_appliance_may_have_one_port_and_a_mac_address(ports):
+    _, driver = load([{"node": "a", "ports": ports, "macs": "52:54:00:AB:00:01"}])
+    assert driver.start(instance(1)) == (3, 3)
+    assert driver.macs(instance(1)) == ("52:54:00:ab:00:01",)
+    assert driver.check(instance(1), (3, 3))
+
+
+def test_two_appliances_cannot_share_a_port():
+    with pytest.raises(BadInputError, match="already in this pool"):
+        load([{"node": "a", "ports": [3, 4]}, {"node": "a", "ports": [3]}])
+
+
 def test_an_appliance_that_was_given_back_is_tried_last():
     _, driver = load()
     driver.start(instance(1))
@@ -75,7 +88,7 @@ def test_a_new_controller_learns_what_is_in_use():
     ("appliance", "message", "field"),
     [
         ({"node": "z", "ports": [3, 4]}, "unknown node 'z'", ("node",)),
-        ({"node": "a", "ports": [3, 3]}, "already in this pool", ("ports",)),
+        ({"node": "a", "ports": [3, 4, 5]}, "at most 2", ("ports",)),
         ({"node": "a", "ports": [1, 3]}, "already a host port", ("ports",)),
         ({"node": "a", "ports": [2, 3]}, "an end of the link 'a-7'", ("ports",)),
         ({"node": "a", "ports": [3, 9]}, "in the pool of 'nat'", ("ports",)),

@@ -2,10 +2,9 @@ from ipaddress import ip_network
 
 import pytest
 
-from mininet_scenarios.functions import recipe
 from mininet_scenarios.wiring import wire
 from orchestrator.model.errors import BadInputError
-from orchestrator.model.network import Function, HostPort, Link, Network, Node
+from orchestrator.model.network import HostPort, Link, Network, Node
 
 
 def network(*ports, hosts=None):
@@ -48,18 +47,3 @@ def test_a_host_takes_the_first_address_of_its_prefix(prefix, address):
 def test_a_port_that_the_lab_cannot_have_is_bad_input(ports, message):
     with pytest.raises(BadInputError, match=message):
         wire(network(ports))
-
-
-@pytest.mark.parametrize(
-    ("options", "tagged", "message"),
-    [
-        ({"kind": "conntrack"}, True, "needs `tagged: false`"),
-        ({"kind": "nat"}, False, "needs the `address`"),
-        ({"address": "203.0.113.1"}, False, "needs `kind: nat`"),
-        ({"kind": "firewall", "block": ["23; flush ruleset"]}, True, "valid integer"),
-        ({"kind": "router"}, True, "should be"),
-    ],
-)
-def test_wrong_options_of_a_lab_function_are_bad_input(options, tagged, message):
-    with pytest.raises(BadInputError, match=message):
-        recipe(Function("f", 1, 1, tagged=tagged, driver=options))

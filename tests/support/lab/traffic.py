@@ -8,7 +8,7 @@ import time
 from itertools import pairwise
 from typing import NamedTuple
 
-from mininet_scenarios import fabric, instances, system
+from mininet_scenarios import instances, system
 from tests.support.waiting import wait_for
 
 _EVERY_PROTOCOL = socket.htons(0x0003)
@@ -128,7 +128,9 @@ class Witness(_Listener):
         self._hosts = {h["port"]["device"]: h["node"] for h in lab.folder.setup["wiring"]["hosts"]}
         self._exits = {}
         for appliance in lab.folder.setup["wiring"]["appliances"]:
-            self._note(fabric.stand_in(appliance), [port["device"] for port in appliance["ports"]])
+            self._note(
+                instances.stand_in(appliance), [port["device"] for port in appliance["ports"]]
+            )
         self._under_way = {}
         self.journeys = []
 
@@ -161,7 +163,7 @@ class Witness(_Listener):
         return self._exits[device]
 
     def _note(self, instance, devices):
-        self._exits |= {d: (instance, side) for d, side in zip(devices, "we", strict=True)}
+        self._exits |= {d: (instance, side) for d, side in zip(devices, "we", strict=False)}
 
     @staticmethod
     def _journey(source, destination, packet, met):

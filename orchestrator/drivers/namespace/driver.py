@@ -1,0 +1,134 @@
+"""The `namespace` driver, and the `lab` driver, which is the same with a default for `kind`."""
+
+import contextlib
+import hashlib
+import json
+import os
+import shutil
+import sys
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+
+from orchestrator.drivers import templates
+from orchestrator.drivers.interface import DriverError, Ports
+from orchestrator.drivers.namespace import linux
+from orchestrator.drivers.namespace.options import NamespaceOptions, recipe
+from orchestrator.drivers.namespace.sandbox import Home, Sandbox
+from orchestrator.drivers.options import bad_option, read_options
+from orchestrator.model.errors import FailedError
+from orchestrator.model.network import Function, Network
+from orchestrator.model.plan import Instance
+
+LAB_VARIABLE = "SFC_LAB_DIR"
+LAB_SETUP = Path("lab.d/setup.json")
+"""The file in a lab's directory that has its `id`."""
+PACKAGES = {
+    "ovs-vsctl": "openvswitch-switch",
+    "nft": "nftables",
+    "ethtool": "ethtool",
+    "ip": "iproute2",
+    "sysctl": "procps",
+    "nsenter": "util-linux",
+}
+"""The Debian package of each tool that the driver needs."""
+
+
+class NamespaceDriver:
+    """Supplies one function's instances, each in a network namespace beside a local bridge."""
+
+    def __init__(self, function: Function, network: Network) -> None:
+        self._network = network
+        self._options = self._read_options(function)
+        self._recipe = recipe(function, self._options)
+        self._lab = os.environ.get(LAB_VARIABLE)
+
+    def supply(self) -> None:
+        return None
+
+    def start(self, instance: Instance) -> Ports:
+        self._require()
+        digest = hashlib.sha256(repr((self._recipe, self._options)).encode()).hexdigest()
+        with _as_driver_error():
+            sandbox = self._sandbox(instance)
+            values = templates.values_of(instance, self._network)
+            values["directory"] = str(sandbox.scratch)
+            given = self._options.environment
+            # An instance of a lost store may have the same id, and another recipe.
+            if not (sandbox.runs(instance) and sandbox.note("recipe") == digest):
+                sandbox.start(
+                    instance,
+                    replace(self._recipe, run=tuple(templates.fill(self._recipe.run, values))),
+                    self._home().bridge(values["datapath_id"]),
+                    environment=templates.environment(linux.environment(), given, values),
+                    notes={"recipe": digest, "owner": _owner(instance)},
+                )
+        return sandbox.devices[0], sandbox.devices[len(self._recipe.sides) - 1]
+
+    def macs(self, instance: Instance) -> tuple[str, ...] | None:
+        return self._recipe.macs or None
+
+    def last_words(self, instance: Instance) -> str:
+        return self._sandbox(instance).program.last_words()
+
+    def check(self, instance: Instance, ports: Ports) -> bool:
+        return self._sandbox(instance).runs(instance)
+
+    def stop(self, instance: Instance) -> None:
+        with _as_driver_error():
+            self._sandbox(instance).stop()
+            # A reload may have removed the node, or changed its datapath id.
+            owner = _owner(instance)
+            for sandbox in self._home().sandboxes() if owner and not self._lab else ():
+                if sandbox.note("owner") == owner:
+                    sandbox.stop()
+
+    def _read_options(self, function: Function) -> NamespaceOptions:
+        options = read_options(function, NamespaceOptions)
+        if not (options.run or options.kind):
+            message = "give the command to `run` in the namespace, or a `kind` of lab function"
+            raise bad_option(function, message, "run")
+        return options
+
+    def _require(self) -> None:
+        if sys.platform != "linux" or os.geteuid() != 0:
+            raise DriverError("the namespace driver needs a controller that runs as root, on Linux")
+        path = linux.environment()["PATH"]
+        if lack := [name for tool, name in PACKAGES.items() if not shutil.which(tool, path=path)]:
+            raise DriverError(f"the namespace driver needs: apt-get install {' '.join(lack)}")
+
+    def _home(self) -> Home:
+        if not self._lab:
+            return Home()
+        return Home.of_lab(json.loads((self._lab / LAB_SETUP).read_bytes())["id"])
+
+    def _sandbox(self, instance: Instance) -> Sandbox:
+        datapath_id = templates.values_of(instance, self._network)["datapath_id"]
+        return self._home().sandbox(instance.id, datapath_id)
+
+
+class LabDriver(NamespaceDriver):
+    """A lab's default. It gives every function a stand-in, so it refuses to work elsewhere."""
+
+    def _read_options(self, function: Function) -> NamespaceOptions:
+        return read_options(function, NamespaceOptions)
+
+    def _require(self) -> None:
+        if not self._lab:
+            raise DriverError("the lab driver works only in a controller of `sfc lab up`")
+
+
+def _owner(instance: Instance) -> str:
+    """Tell an instance from its namesakes under other controllers, by the store that holds it."""
+    store = os.environ.get("SFC_STORE") or os.environ.get("SFC_STATE_DIR")
+    if not store:
+        return ""
+    return hashlib.sha256(json.dumps([os.getcwd(), store, *instance[:3]]).encode()).hexdigest()
+
+
+@contextlib.contextmanager
+def _as_driver_error() -> Iterator[None]:
+    try:
+        yield
+    except (FailedError, OSError) as error:
+        raise DriverError(str(error)) from None
