@@ -74,7 +74,9 @@ def _only(sample: Sample) -> MatchFields:
 
 def nat_rules(translated: Iterable[Prefix], known: Known) -> Iterator[Rule]:
     """Yield the rules that answer a node's hosts when they ask for a NAT's address."""
-    targets = [address for prefix in translated for address in islice(prefix, MAX_TRANSLATED)]
+    targets: list[Address] = [
+        prefix[i] for prefix in translated for i in range(min(prefix.num_addresses, MAX_TRANSLATED))
+    ]
     answers = [_announcement(target) for target in targets if isinstance(target, IPv4Address)]
     askers = {mac: address for (_, address), mac in known.items() if address.version == 6}
     questions = (Claim(*asker, t) for t in targets if t.version == 6 for asker in askers.items())

@@ -43,7 +43,8 @@ def fitting(match: Match, versions: Iterable[int]) -> list[Sample]:
 
 
 def with_reserved_addresses(sample: Sample) -> Sample:
-    return Sample(*RESERVED[sample.source.version], *sample[2:])
+    source, destination = RESERVED[sample.source.version]
+    return sample._replace(source=source, destination=destination)
 
 
 def fits(sample: Sample, match: Match) -> bool:

@@ -48,7 +48,7 @@ def test_only_the_reconciler_writes_a_state_and_its_installer_the_staged_version
     for module, name, _, _ in writes[PathState]:
         fields[module].add(name)
     assert fields.pop("reconciler") >= {"phase", "serving", "reason", "promised"}
-    assert fields == {"installer": {"staged"}}
+    assert fields == {"installer": {"staged"}, "keeper": {"kept"}}
 
 
 def test_the_installer_writes_a_version_but_for_what_follows_from_other_chains(writes):

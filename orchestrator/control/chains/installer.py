@@ -189,8 +189,9 @@ class Installer:
     def _transit(self, state: PathState, version: PathVersion) -> Iterable[RuleRef]:
         switches, both_ways = self._switches.by_node, len(version.paths) > 1
         for path in version.paths:
-            items = [*groups(path), *transit_rules(path, state.cookie, both_ways)]
-            yield from ((switches[node], item) for node, item in items)
+            yield from ((switches[node], group) for node, group in groups(path))
+            rules = transit_rules(path, state.cookie, both_ways)
+            yield from ((switches[node], rule) for node, rule in rules)
             if path.meter:
                 yield switches[path.start], path.meter
 

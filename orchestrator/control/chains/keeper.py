@@ -108,7 +108,7 @@ class Keeper:
                 labels = zip(
                     *([part.label for part in each.parts] for each in segments), strict=True
                 )
-                yield KeptStep(*copy, step.instances, tuple(labels))
+                yield KeptStep(step.function, copy[1], step.instances, tuple(labels))
 
     def _is_kept(self, chain: Chain, function: str) -> bool:
         known = function in chain.functions

@@ -19,7 +19,7 @@ from orchestrator.model.errors import FailedError
 from orchestrator.model.graph import next_hops
 from orchestrator.model.ledger import Ledger, Resource, barring, members_for
 from orchestrator.model.network import Network
-from orchestrator.model.plan import Placement, Rejection, steps_by_position
+from orchestrator.model.plan import Placement, Rejection, copies, steps_by_position
 from orchestrator.model.verifier import placement_faults
 from orchestrator.placement.keeping import allocate_keeping
 from orchestrator.placement.migration.instance_ids import InstanceIds
@@ -187,22 +187,41 @@ class Placer:
     def _find(
         self, chain: Chain, state: PathState | None, members: Members, opening: bool
     ) -> Placement | Rejection:
-        """Prefer other instances to those that the chain could only stay on after a pause."""
-
-        def search() -> Placement | Rejection:
-            if members or not opening:
-                return allocate_keeping(chain, self._ledger, members, opening=opening)
-            return self._allocate(chain, self._ledger)
-
-        found = search()
+        """Avoid a pause, by keeping the order that the functions have or by other instances."""
+        found = self._cheapest(chain, members, opening)
         if state is None or isinstance(found, Rejection):
             return found
-        avoidable = {id for _, ids in self._keeper.obstacles(state, found) for id in ids}
-        if avoidable := avoidable.difference(*members.values()):
+        obstacles = self._keeper.obstacles(state, found)
+        for old, _ in obstacles[:1]:
+            ordered = self._in_order_of(old, chain, members, opening)
+            if ordered and not self._keeper.obstacles(state, ordered):
+                return ordered
+        if avoidable := {id for _, ids in obstacles for id in ids}.difference(*members.values()):
             with barring(self._ledger, {Resource("instance", id) for id in avoidable}):
-                afresh = search()
+                afresh = self._cheapest(chain, members, opening)
             return afresh if isinstance(afresh, Placement) else found
         return found
+
+    def _cheapest(self, chain: Chain, members: Members, opening: bool) -> Placement | Rejection:
+        if members or not opening:
+            return allocate_keeping(chain, self._ledger, members, opening=opening)
+        return self._allocate(chain, self._ledger)
+
+    def _in_order_of(
+        self, old: Placement, chain: Chain, members: Members, opening: bool
+    ) -> Placement | None:
+        """Place a chain of free order with its functions as an old placement of it has them."""
+        if chain.order is None or (old.chain.functions, old.chain.order) != (
+            chain.functions,
+            chain.order,
+        ):
+            return None
+        names = chain.functions
+        positions = [[i for i, f in enumerate(names) if f == name][n] for name, n in copies(old)]
+        ordered = replace(chain, functions=tuple(names[i] for i in positions), order=None)
+        moved = {at: members[i] for at, i in enumerate(positions) if i in members}
+        found = self._cheapest(ordered, moved, opening)
+        return replace(found, chain=chain) if isinstance(found, Placement) else None
 
     @contextmanager
     def _admitting(self, members: Members, drained: bool) -> Iterator[None]:

@@ -118,11 +118,6 @@ class Instances:
     def is_gone(self, id: str) -> bool:
         return self._availability.is_excluded(Resource("instance", id), Exclusion.GONE)
 
-    def is_held_off(self, function: str) -> bool:
-        """Tell whether some node is being spared new instances of a function."""
-        sites = (site for site in self._start_failures if site.function == function)
-        return any(self._availability.is_excluded(site, Exclusion.NOT_STARTING) for site in sites)
-
     def holds(self, end: End) -> bool:
         return end[1] in self.at[end[0]]
 

@@ -155,7 +155,7 @@ class Doctor:
 
     def _is_missed(self, function: Function) -> bool:
         """Tell whether a function's failure to start still keeps any chain from anything."""
-        return self._instances.is_held_off(function.name) or any(
+        return any(
             function.name in state.chain.functions and state.reason is not None
             for state in self._registry.chains.values()
         )

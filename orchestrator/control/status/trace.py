@@ -66,7 +66,7 @@ class Tracer:
             rules = (r for r in items if isinstance(r, Rule) and r.cookie in cookies)
             packet["in_port"] = port
             met, outs = cross(rules, {g.id: g for g in items if isinstance(g, Group)}, packet)
-            for out in outs or [None]:  # All but the last are taps.
+            for out in outs or (None,):  # All but the last are taps.
                 entered = self._instances.at[node].get(out or 0)
                 instance = entered.instance.id if entered else None
                 yield TraceHop(direction, node, port, tuple(map(describe, met)), out, instance)

@@ -20,7 +20,14 @@ def dataplane_of(world):
             for host in world.network.hosts(node)
         },
         cables={end: far for end, (id, far) in world.cables.items() if id not in world.cut},
-        instances=[(box.instance, box.ports) for box in world.boxes.values() if box.passes],
+        instances=[
+            (box.instance, box.ports)
+            for box in world.boxes.values()
+            if box.passes or box.mode == "tap"
+        ],
+        groups={
+            node: tuple(switch.table.groups.values()) for node, switch in world.switches.items()
+        },
     )
 
 

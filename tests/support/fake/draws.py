@@ -9,6 +9,7 @@ from orchestrator.model.match import Match
 from orchestrator.model.network import Function, HostPort, Link, Network, Node
 
 SECOND_PORT = 40
+TELNET = Match(protocol=6, destination_port=(23, 23))
 NAT_ADDRESS = ip_network("192.0.2.1/32")
 
 
@@ -26,12 +27,30 @@ def random_network(rng):
         Function("dpi", rate=8, cost=40, cores=2),
         Function("nat", rate=10, cost=10, tagged=False),
     ]
+    if rng.random() < 0.75:
+        functions = [_varied(rng, function) for function in functions]
     nodes = []
     for n, name in enumerate(names, 1):
         hosts = [_host(1, f"10.0.0.{n}", f"fd00::{n}")]
         hosts += [_host(SECOND_PORT, f"10.{n}.0.0/24", f"fd0{n}::/64")] * (rng.random() < 0.3)
         nodes.append(Node(name, rng.choice((0, 3, 5, 8)), hosts=tuple(hosts)))
     return Network(nodes, links, functions, [("firewall", "dpi")])
+
+
+def _varied(rng, function):
+    """Give a function any mode, and maybe state, one port, or a rate that calls for spreading."""
+    mode = rng.choice((None, "bridge", "bridge", "routed", "routed", "tap"))
+    scale_out = rng.random() < 0.3
+    return replace(
+        function,
+        mode=mode,
+        tagged=function.tagged or (mode is not None and rng.random() < 0.8),
+        ports=rng.choice((1, 2, 2, 2)),
+        stateful=rng.random() < 0.4,
+        scale_out=scale_out,
+        rate=3 if scale_out else function.rate,
+        blocks=TELNET if function.name == "firewall" and mode != "tap" else None,
+    )
 
 
 def with_a_subnet(rng, network):

@@ -5,18 +5,8 @@ from dataclasses import dataclass, field
 from itertools import count
 
 from orchestrator.control.messages.openflow import Port
-from orchestrator.model.plan import Instance
 from orchestrator.steering.rules import CONTROLLER
 from tests.support.fake.flow_table import FlowTable, packet_of
-
-
-@dataclass
-class Box:
-    """A running instance."""
-
-    instance: Instance
-    ports: tuple
-    passes: bool = True
 
 
 @dataclass
@@ -36,6 +26,7 @@ class Switch:
     stalled: bool = False
     refuses: object = None
     max_meters: int = 64
+    max_groups: int = 1000
 
     def add_port(self, name):
         """Reuse the lowest free number, which is the worst case for a stale rule."""
@@ -50,6 +41,8 @@ class Journey:
     nodes: list = field(default_factory=list)
     delivered: tuple | None = None
     """The node and host port that the packet left by."""
+    packet: dict | None = None
+    """As it was delivered."""
     punted: tuple | None = None
 
     @property
@@ -86,20 +79,19 @@ class Fabric:
             if not leaving:
                 if journey.nodes[-1:] != [node]:
                     journey.nodes.append(node)
-                sent = switch.table.process(port, packet)
+                sent = self._without_copies(
+                    journey, switch, port, switch.table.process(port, packet)
+                )
                 assert len(sent) <= 1, "a packet was copied"
                 if not sent:
-                    return
-                if sent[0][0] == CONTROLLER:
-                    journey.punted = node, port, sent[0][1]
                     return
                 port, packet = sent[0]
             leaving = False
             if box := switch.boxes.get(port):
-                tagged = self.network.functions[box.instance.function].tagged
-                if not box.passes or ("vlan_vid" in packet and not tagged):
+                inspected = box.inspects(packet)
+                if box.mode == "tap" or (packet := box.take(port, packet)) is None:
                     return
-                journey.instances.append(box.instance)
+                journey.instances += [box.instance] * inspected
                 port = sum(box.ports) - port
             elif (node, port) in self.cables:
                 id, (node, port) = self.cables[node, port]
@@ -108,10 +100,28 @@ class Fabric:
             else:
                 if port in switch.hosts:
                     assert "vlan_vid" not in packet, "a label reached a host"
-                    journey.delivered = node, port
+                    journey.delivered, journey.packet = (node, port), packet
                 return
             yield
         raise AssertionError(f"a packet loops: {journey.nodes[:20]}")
+
+    def _without_copies(self, journey, switch, in_port, sent):
+        """Note what goes to the controller or to a tap, and return the rest."""
+        rest = []
+        for port, packet in sent:
+            box = switch.boxes.get(port)
+            if port == CONTROLLER:
+                journey.punted = switch.node, in_port, packet
+            elif box and box.mode == "tap":
+                journey.instances += [box.instance] * box.inspects(packet)
+            else:
+                rest.append((port, packet))
+        return rest
+
+    def mac(self, node, port=None):
+        """Return the MAC address of the host on a port, or of a node's first host."""
+        port = port or self.network.hosts(node)[0].port
+        return 0x02 << 40 | self.network.node_index[node] << 16 | port
 
     def send(self, node, port, packet, leaving=False):
         journey = Journey()
@@ -133,6 +143,8 @@ class Fabric:
     def packet(self, source, destination, version=4, **fields):
         """Return a TCP packet between the first hosts of two nodes."""
         return {
+            "eth_src": self.mac(source),
+            "eth_dst": self.mac(destination),
             "eth_type": 0x0800 if version == 4 else 0x86DD,
             f"ipv{version}_src": self._addresses[source, version],
             f"ipv{version}_dst": self._addresses[destination, version],

@@ -24,8 +24,11 @@ from orchestrator.model.ledger import Ledger
 from orchestrator.placement.budget import Budget
 from orchestrator.service.encoding import decode, encode
 from orchestrator.steering.desired_table import Change
-from orchestrator.steering.rules import OWNER
-from tests.support.fake.fabric import Box, Fabric, Switch
+from orchestrator.steering.frames import SENDER
+from orchestrator.steering.rules import CONTROLLER, LEARNT, OWNER
+from tests.support.fake import frames
+from tests.support.fake.boxes import Box
+from tests.support.fake.fabric import Fabric, Switch
 from tests.support.fake.flow_table import frame_of, packet_of
 
 
@@ -38,6 +41,7 @@ class FakeNetwork(Fabric):
         self.will_not_start, self.slow_to_start, self.keeps_events = set(), set(), True
         self.watch, self.on_output, self.errors = lambda: None, lambda output: None, 0
         self.controller, self._calls, self._message_ids = None, [], count(1)
+        self.on_start, self.last_words, self.silent_hosts = lambda box: None, {}, set()
         self._order_ids, self._parts = count(1), {}
         self._by_datapath = {switch.datapath_id: switch for switch in self.switches.values()}
 
@@ -140,7 +144,13 @@ class FakeNetwork(Fabric):
         """Return whatever chains have left in the switches, the drivers, the store or memory."""
         switches, ledger = self.switches.values(), self.part(Ledger)
         return [
-            *(r for s in switches for r in s.table.rules.values() if 0 < r.cookie - OWNER < 2**48),
+            *(
+                r
+                for s in switches
+                for r in s.table.rules.values()
+                if 0 < r.cookie - OWNER < 2**48 and r.cookie != LEARNT
+            ),
+            *(group for switch in switches for group in switch.table.groups),
             *(meter for switch in switches for meter in switch.table.meters),
             *(id for state in self.part(Switches).by_node.values() for id in state.meters.taken),
             *self.boxes,
@@ -200,6 +210,7 @@ class FakeNetwork(Fabric):
             self._disconnect(switch)
             switch.table.rules.clear()
             switch.table.meters.clear()
+            switch.table.groups.clear()
         for id, ends in self.ends.items():
             if node in dict(ends):
                 self._update_carrier(id)
@@ -251,7 +262,7 @@ class FakeNetwork(Fabric):
     def kill_instance(self, id):
         if box := self.boxes.pop(id, None):
             switch = self.switches[box.instance.node]
-            for number in box.ports:
+            for number in dict.fromkeys(box.ports):
                 del switch.boxes[number]
                 self._tell(switch, openflow.PortChanged, switch.ports.pop(number), True)
 
@@ -276,7 +287,14 @@ class FakeNetwork(Fabric):
                 self._announce(switch)
 
     def _announce(self, switch):
-        self._tell(switch, openflow.SwitchUp, tuple(switch.ports.values()), switch.max_meters)
+        self._tell(
+            switch,
+            openflow.SwitchUp,
+            tuple(switch.ports.values()),
+            switch.max_meters,
+            254,
+            switch.max_groups,
+        )
 
     def _disconnect(self, switch):
         self._tell(switch, openflow.SwitchDown)
@@ -304,9 +322,32 @@ class FakeNetwork(Fabric):
                 rules = tuple(r for r in switch.table.rules.values() if r.is_ours)
                 others = tuple(r for r in switch.table.rules.values() if not r.is_ours)
                 meters = tuple(switch.table.meters.values())
-                self._tell(switch, openflow.TablesRead, message_id, rules, meters, others)
+                groups = tuple(switch.table.groups.values())
+                self._tell(switch, openflow.TablesRead, message_id, rules, meters, others, groups)
+            case openflow.SendFrame(_, _, frame, group) if group is not None:
+                for _, packet in switch.table.through_group(group, packet_of(frame)):
+                    self._tell(switch, openflow.FrameReceived, CONTROLLER, frame_of(packet))
+            case openflow.SendFrame(_, port, frame) if port in switch.hosts and frame[
+                6:12
+            ] == SENDER.to_bytes(6):
+                self._answer_as_host(switch.node, port, packet_of(frame))
             case openflow.SendFrame(_, port, frame):
                 self.inject(switch.node, port, frame, leaving=True)
+
+    def _answer_as_host(self, node, port, question):
+        """A port's one host has the first address of each of its prefixes."""
+        target, mac = (
+            question.get("arp_tpa") or question.get("ipv6_nd_target"),
+            self.mac(node, port),
+        )
+        host = next(host for host in self.network.hosts(node) if host.port == port)
+        for address in (prefix[prefix.num_addresses > 2] for prefix in host.addresses):
+            if int(address) == target and node not in self.silent_hosts:
+                if address.version == 4:
+                    layer = frames.arp(address, "0.0.0.0", 2, mac)
+                else:
+                    layer = frames.ip(address, "fe80::1", frames.icmpv6(136, target=address))
+                self.inject(node, port, frames.ethernet(layer, source=mac, destination=SENDER))
 
     def inject(self, node, port, frame, leaving=False):
         journey = self.send(node, port, packet_of(frame), leaving)
@@ -349,7 +390,9 @@ class FakeNetwork(Fabric):
             case effects.Start(instance) if instance.function in self.will_not_start:
                 return None, "no such image"
             case effects.Start(instance):
-                return effects.Attachment(self.start_instance(instance)), None
+                return self.start_instance(instance), None
+            case effects.ReadLog(instance):
+                return self.last_words.get(instance.function, ""), None
             case effects.Check(instance):
                 return instance.id in self.boxes, None
             case effects.Stop(instance):
@@ -373,11 +416,18 @@ class FakeNetwork(Fabric):
     def start_instance(self, instance):
         assert instance.id not in self.boxes, f"{instance.id} was started twice"
         switch, names = self.switches[instance.node], (f"{instance.id}-in", f"{instance.id}-out")
-        self.boxes[instance.id] = box = Box(instance, tuple(map(switch.add_port, names)))
-        for number in box.ports:
+        function = self.network.functions[instance.function]
+        numbers = {
+            name: switch.add_port(name)
+            for name in names[: 1 if function.mode == "tap" else function.ports]
+        }
+        names = names[0], names[len(numbers) - 1]
+        self.boxes[instance.id] = box = Box(instance, function, tuple(map(numbers.get, names)))
+        self.on_start(box)
+        for number in numbers.values():
             switch.boxes[number] = box
             self._tell(switch, openflow.PortChanged, switch.ports[number])
-        return names
+        return effects.Attachment(names, box.macs)
 
 
 def _is_greeting(event):

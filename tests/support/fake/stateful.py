@@ -8,13 +8,17 @@ import sys
 from collections import Counter
 from dataclasses import replace
 
+from orchestrator.control.chains.reconciler import PAUSED
+from orchestrator.control.chains.registry import Registry
 from orchestrator.control.messages import commands
+from orchestrator.control.messages.views import Event
 from orchestrator.control.network.links import Links
 from orchestrator.control.network.switches import Switches
 from orchestrator.control.persistence.restore import RECONNECT_SECONDS, declared_changes
 from orchestrator.model.errors import BadInputError
 from orchestrator.model.ledger import Ledger
 from orchestrator.model.match import Match
+from orchestrator.model.plan import copies
 from orchestrator.model.verifier import plan_faults
 from orchestrator.steering.pipeline import CLASSIFY, PORTS
 from orchestrator.watchdog import find_leaks
@@ -38,7 +42,9 @@ class Run:
     def __init__(self, seed, faults, on_output=lambda output: None):
         self.rng, self.faults = random.Random(seed), faults
         self.world = FakeNetwork(random_network(self.rng), seed=seed, reconcile_every=5)
-        self.world.keeps_events, self.world.on_output = False, on_output
+        self.world.keeps_events, self.world.on_output = False, self._hear
+        self.on_output, self.kept = on_output, {}
+        """For each chain: its number, and its stateful instances since it last lost connections."""
         self.world.start().ready()
         self.watch = Watch(self.world, self._asked)
         self.swaps = []
@@ -118,12 +124,20 @@ class Run:
     def maintain(self):
         kind = self.rng.choice(("node", "link"))
         name = self.rng.choice(list(getattr(self.world.network, f"{kind}s")))
-        self._request(commands.Drain(kind, name, self.rng.random() < 0.2))
+        self._request(
+            commands.Drain(
+                kind, name, self.rng.random() < 0.2, self.faults and self.rng.random() < 0.3
+            )
+        )
 
     def crash(self, chains=None):
         self._collect()
         self._land_packets()
+        for id, chain in list(self.promised.items()):
+            if self._is_paused(chain):
+                del self.promised[id]
         self.world.crash()
+        self.kept.clear()  # The last moves may not have been stored.
         for command in self.open.values():  # Unanswered, so either outcome is right.
             if not isinstance(command, commands.AddChain):
                 self.promised.pop(_id(command), None)
@@ -159,7 +173,8 @@ class Run:
                 self._start_without_an_ingress,
                 lambda: world.slow_to_start.add(rng.choice(list(world.network.functions))),
                 lambda: box and world.kill_instance(box.instance.id),
-                lambda: box and setattr(box, "passes", False),
+                lambda: box and setattr(box, "passes", box.mode == "tap"),
+                lambda: box and setattr(box, "fails_open", True),
                 lambda: world.will_not_start.add(rng.choice(list(world.network.functions))),
                 lambda: setattr(world, rng.choice(("disk_full", "solver_dead")), True),
                 lambda: self._request(commands.SetCompute(node, up=False)),
@@ -249,10 +264,13 @@ class Run:
         for view in views:
             if view.state == "active" and self._has_its_packets(view.chain, views):
                 met = self._send(view.chain, reverse=False)
-                planned = [step.instance for step in view.placement.steps]
-                if all(world.boxes[id].passes for id in planned):
+                planned = [step.instances for step in view.placement.steps]
+                if all(world.boxes[id].passes for ids in planned for id in ids):
                     assert met.delivered, f"{view.chain.id} is active, and drops its packets"
-                    assert [instance.id for instance in met.instances] == planned
+                    assert all(i.id in ids for i, ids in zip(met.instances, planned, strict=True))
+                    assert met.packet["eth_dst"] == world.mac(view.chain.destination)
+                    if view.chain.symmetric:
+                        assert self._send(view.chain, reverse=True).instances == met.instances[::-1]
                     self.counts["delivered at the end"] += 1
         for id in self.forms:
             world.ask(commands.RemoveChain(id))
@@ -279,8 +297,31 @@ class Run:
                 assert snapshot.chains[id].chain == chain
         for id in self.deferred:
             assert id in snapshot.chains or self._is_changing(id), f"{id} had a 202, and is gone"
+        self._check_kept(snapshot.chains)
         self.watch.check()
         self._send_packets()
+
+    def _check_kept(self, views):
+        """A chain leaves a stateful instance only with an event that says so."""
+        functions, states = self.world.network.functions, self.world.part(Registry).chains
+        self.kept = {id: each for id, each in self.kept.items() if id in views}
+        for id, state in states.items():
+            if (version := state.working) and not state.staged:
+                steps = zip(copies(version.placement), version.placement.steps, strict=True)
+                now = {c: s.instances for c, s in steps if functions[s.function].stateful}
+                number, before = self.kept.get(id, (None, {}))
+                for copy in before.keys() & now.keys() if number == state.number else ():
+                    assert before[copy] == now[copy], f"{id} left {before[copy]} in silence"
+                self.kept[id] = state.number, now
+                self.counts["checks of kept instances"] += bool(now)
+                self.counts["checks of spread steps"] += any(
+                    s.instances[1:] for s in version.placement.steps
+                )
+
+    def _hear(self, output):
+        self.on_output(output)
+        if isinstance(output, Event) and output.kind in ("connections", "removed"):
+            self.kept.pop(output.chain, None)
 
     def _has_its_packets(self, chain, views):
         """Tell whether a chain is one of IDS, and no wide one can take or drop its packets."""
@@ -420,6 +461,7 @@ class Run:
         promised = self.promised.get(chain.id)
         return (
             promised
+            and not self._is_paused(chain)
             and _ends(promised) == _ends(chain)
             and all(
                 not isinstance(command, commands.RemoveChain)
@@ -428,6 +470,10 @@ class Run:
                 if _id(command) == chain.id
             )
         )
+
+    def _is_paused(self, chain):
+        state = self.world.controller and self.world.part(Registry).chains.get(chain.id)
+        return state and any(version.fault == PAUSED for version in state.versions())
 
     def _packet(self, chain, reverse):
         if reverse:
