@@ -145,7 +145,7 @@ class FlowTable:
                 sees_all = seen is packet
                 packet = _rewritten(packet, action)
                 seen = packet if sees_all else _rewritten(seen, action)
-            elif action.value != in_port:
+            elif action.value != in_port or in_port == CONTROLLER:
                 sent.append((in_port if action.value == IN_PORT else action.value, dict(packet)))
         return packet, seen
 
