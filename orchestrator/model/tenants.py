@@ -40,9 +40,11 @@ class Tenants:
 
     def conflicts(self, chain: Chain, function: Function) -> dict[str, str]:
         """Return the instances that a chain may not share, each with a tenant that is why."""
+        # With one port, replies come out where another chain's requests do.
+        ends = (chain.destination, chain.source) if function.ports == 1 else (chain.destination,)
         return {
             instance: id
-            for end in dict.fromkeys((chain.destination, chain.source))
+            for end in ends
             for id, tenancies in self._index.get((function.name, end), {}).items()
             if id != chain.id
             for other, _, instance in tenancies

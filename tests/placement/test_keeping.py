@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import pytest
 
-from orchestrator.model.ledger import Ledger, Resource
+from orchestrator.model.ledger import Ledger, Resource, members_for
 from orchestrator.model.plan import Placement, Rejection, steps_by_position
 from orchestrator.model.verifier import placement_faults
 from orchestrator.placement.keeping import allocate_keeping, kept_steps
@@ -86,6 +86,12 @@ def test_arrivals_and_moves_that_keep_steps_equal_brute_force(seeds):
     for seed in seeds:
         network, chains = mixed_case(seed, nodes=(2, 3), steps=3)
         ledger, rng = Ledger(network), random.Random(seed)
+        # More members than this take brute force minutes.
+        chains = [
+            chain
+            for chain in chains
+            if sum(members_for(chain, network.functions[f]) for f in chain.functions) <= 4
+        ]
         for chain in chains:
             conflicts += any(ledger.conflicts(chain, name) for name in chain.functions)
             outcome = allocate(chain, ledger)

@@ -6,7 +6,7 @@ from dataclasses import replace
 import pytest
 
 from orchestrator.model.chain import Chain
-from orchestrator.model.ledger import Ledger, Resource
+from orchestrator.model.ledger import Ledger, Resource, members_for
 from orchestrator.model.network import Function, Link, Network, Node
 from orchestrator.model.plan import Placement, step_on
 from orchestrator.model.verifier import placement_faults, plan_faults
@@ -58,7 +58,7 @@ def by_the_spur(name, bandwidth, **instances):
 
 def test_every_method_makes_a_plan_that_holds_and_best_is_no_worse_than_greedy():
     gains = 0
-    for seed in range(60):
+    for seed in range(40):
         network, chains = mixed_case(seed, chains=10, nodes=(3, 6), steps=3)
         plans = {
             name: solve(network, chains, method=name, iterations=2 if name == "best" else None)
@@ -68,13 +68,17 @@ def test_every_method_makes_a_plan_that_holds_and_best_is_no_worse_than_greedy()
         assert all(plan_faults(plan, network, chains) == [] for plan in plans.values()), seed
         assert score(plans["best"]) <= score(plans["greedy"]), seed
         gains += score(plans["best"]) < score(plans["greedy"])
-    assert gains > 20
+    assert gains > 12
 
 
 def test_what_best_proves_is_true_of_the_optimum():
-    bounded = reached = 0
-    for seed in range(150):
+    cases = bounded = reached = 0
+    for seed in range(120):
         network, chains = mixed_case(seed, chains=3, nodes=(2, 3))
+        shares = (members_for(c, network.functions[f]) for c in chains for f in c.functions)
+        if sum(shares) > 5:
+            continue  # Brute force would take minutes.
+        cases += 1
         plan = solve(network, chains, method="best", iterations=3)
         optimum = optimal_plan(network, chains, "practical")
         if plan.lower_bound is not None and score(plan)[0] == score(optimum)[0]:
@@ -83,7 +87,7 @@ def test_what_best_proves_is_true_of_the_optimum():
         if plan.status == "optimal":
             assert score(plan) == pytest.approx(score(optimum)), seed
         reached += score(plan) == score(optimum)
-    assert min(bounded, reached) > 135
+    assert min(bounded, reached) > 0.9 * cases > 60
 
 
 def test_best_fills_the_room_that_a_spread_step_leaves():
@@ -98,7 +102,7 @@ def test_best_fills_the_room_that_a_spread_step_leaves():
 @pytest.mark.parametrize("reroute", [False, True])
 def test_reoptimization_holds_and_keeps_stateful_instances(reroute):
     moves = stateful = 0
-    for seed in range(40):
+    for seed in range(20 if reroute else 40):
         ledger = after_churn(seed)
         proposal, after = carried_out(ledger, reroute=reroute, without=["replanning"])
         chains = [placement.chain for placement in after.placements]

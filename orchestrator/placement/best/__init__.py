@@ -77,9 +77,13 @@ def _plan_and_repair(
     ending: tuple[int, float, int | None],
 ) -> Plan:
     """Return the better of the repaired plan and greedy's, with what is still proven of it."""
+    started = budget.clock()
     first = greedy_draft(problem, budget)
     tried = not budget.is_spent()
-    run = Portfolio(problem, budget.share(1 - RUN.repair_share), reserve, without)
+    # Judging a plan and placing again what fails takes about as long as greedy did.
+    mending = (budget.clock() - started) / (budget.remaining() or 1)
+    solving = budget.share((1 - RUN.repair_share) * max(1 - mending, RUN.repair_share))
+    run = Portfolio(problem, solving, reserve, without)
     status = run.solve(*ending)
     repaired = Draft(problem, to_placements(problem, run.incumbent.best.routes))
     improving = budget.share(RUN.improving_share)

@@ -148,8 +148,8 @@ def residual_of(chain: Chain, ledger: Ledger, vacancies: Vacancies) -> Residual:
             members, counted = members_for(chain, function), vacancies.counts_instances(name)
             that_fit = (function.rate + TOLERANCE) // (load / members)
             sizes += (members, that_fit > 0) if counted else (load, that_fit * load)
-            if name not in recounted and (counted or chain.functions.count(name) > 1):
-                recounted[name] = vacancies.room(name)
+            if name not in recounted and (column := vacancies.room(name)) is not None:
+                recounted[name] = column
     room = ledger.room
     if recounted:
         room = room.copy()

@@ -63,14 +63,30 @@ class Vacancies:
         return chosen
 
     def counts_instances(self, function: str) -> bool:
-        """Tell whether an instance takes at most one share of the chain.
+        """Tell whether room is counted in instances, of which each takes one share of the chain.
 
         That holds for a spread step too, whose shares are each above half the rate.
         """
-        spec = self._ledger.network.functions[function]
-        return self._serves_one_step(function) or members_for(self._chain, spec) > 1
+        chain, network = self._chain, self._ledger.network
+        return (
+            chain.is_dedicated(function, network)
+            or members_for(chain, network.functions[function]) > 1
+            or (self._serves_one_step(function) and chain.functions.count(function) > 1)
+        )
 
-    def room(self, function: str) -> Floats:
+    def room(self, function: str) -> Floats | None:
+        """Return a function's column of `Residual.room`, or None if the ledger's own will do."""
+        if self.counts_instances(function) or self._chain.functions.count(function) > 1:
+            return self._room_for_shares(function)
+        if not (conflicts := self.conflicts(function)):
+            return None
+        ledger, network = self._ledger, self._ledger.network
+        room: Floats = ledger.room[:, network.function_index[function]].copy()
+        for node in {ledger.instances[id].node for id in conflicts}:
+            room[network.node_index[node]] = max([0.0, *self.at(node, function).values()])
+        return room
+
+    def _room_for_shares(self, function: str) -> Floats:
         """Return, by node, the room for whole shares: in instances if those count, else Mbit/s."""
         chain, ledger, network = self._chain, self._ledger, self._ledger.network
         if chain.is_dedicated(function, network):
