@@ -121,6 +121,23 @@ def test_the_directions_of_a_chain_within_one_node_are_told_apart(functions, cor
     assert tally.read() == [(3, 3), (2, 2)]
 
 
+@pytest.mark.parametrize(
+    "kind",
+    [
+        *({"mode": mode, "ports": ports} for mode in ("bridge", "routed") for ports in (1, 2)),
+        {"mode": "tap"},
+        {"scale_out": True, "rate": 8},
+    ],
+    ids=str,
+)
+def test_directions_within_one_node_are_told_apart_after_any_kind_of_function(kind):
+    tally = Tally(world := running(square({"a": 8}, monitor=kind)))
+    world.add(replace(WEB, destination="a", functions=("monitor",), match=matching(6, (80, 80))))
+    tally.send(3, "a", "a")
+    tally.send(2, "a", "a", tcp_src=80, tcp_dst=40000)
+    assert tally.read() == [(3, 3), (2, 2)]
+
+
 def test_packets_that_come_while_a_chain_is_down_do_not_enter_it():
     tally = Tally(world := running())
     world.add(WEB)

@@ -1,5 +1,6 @@
 """Measured traffic: rates on ports, and totals by chain that only ever grow."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -15,7 +16,16 @@ from orchestrator.control.network.switch import SwitchState
 from orchestrator.control.network.switches import RULES_READ_PER_SECOND, Switches
 from orchestrator.control.settings import Options
 from orchestrator.steering.flow_specs import is_forward
-from orchestrator.steering.pipeline import CLASSIFY, DELIVER, PORTS, RELAY_NEIGHBOURS, UNTAGGED
+from orchestrator.steering.paths import RenderedPath, Segment
+from orchestrator.steering.pipeline import (
+    CHAINS,
+    CLASSIFY,
+    DELIVER,
+    EXITS,
+    PORTS,
+    RELAY_NEIGHBOURS,
+    UNTAGGED,
+)
 from orchestrator.steering.rules import OWNER_MASK, VLAN_PRESENT, Rule, RuleKey
 
 LAST_COUNTS_SECONDS = 30.0
@@ -169,14 +179,29 @@ def _exit_direction(state: ChainState, node: str, rule: Rule) -> bool | None:
         return {chain.destination: True, chain.source: False}.get(node)
     if not chain.symmetric:
         return True
-    match = dict(rule.match)
-    tag = match.get("vlan_vid", UNTAGGED)
-    ends = [
+    directions = {
         index == 0
         for version in state.versions()
         for index, path in enumerate(version.paths)
-        for last in path.segments[-1:]
-        if (last.to, last.in_port) == (node, match.get("in_port"))
-        and tag in (UNTAGGED, VLAN_PRESENT | last.label)
-    ]
-    return ends[0] if ends else None
+        if any(_ends(part, node, rule) for part in _last_parts(path))
+    }
+    if len(directions) == 2:  # A routed instance with one port, whose exits classify again.
+        return is_forward(rule.priority - EXITS + CHAINS) is not False
+    return directions.pop() if directions else None
+
+
+def _last_parts(path: RenderedPath) -> Iterable[Segment]:
+    """Return the ways by which a path's packets last come into a switch."""
+    return next((s.parts for s in reversed(path.segments) if s.passage != "tap"), ())
+
+
+def _ends(part: Segment, node: str, rule: Rule) -> bool:
+    match = dict(rule.match)
+    tag = VLAN_PRESENT | part.label if part.is_tagged else UNTAGGED
+    if (part.to, part.in_port, tag) != (node, match.get("in_port"), match.get("vlan_vid")):
+        return False
+    return (
+        part.passage != "mark"
+        or match.get("eth_src") == part.mark
+        or match.get("eth_dst") == part.backwards().mark
+    )
