@@ -156,6 +156,22 @@ def random_modes(rng, modes=MODES):
     return Network(NETWORK.nodes.values(), NETWORK.links.values(), functions)
 
 
+def random_chain_through(rng, id, functions):
+    """Return a chain from a to b that owns many packets, and often has a NAT."""
+    ports = rng.choice([None, *PORT_RANGES]), rng.choice([None, None, *PORT_RANGES])
+    return Chain(
+        id,
+        "a",
+        "b",
+        bandwidth=1,
+        functions=tuple(rng.choice([functions, functions, functions[:1], functions[1:]])),
+        symmetric=rng.random() < 0.8,
+        match=rng.choice([Match(), *[Match(None, 6, None, None, *ports)] * 2]),
+        priority=rng.randrange(3),
+        translated_source=rng.choice([*NATS, NATS[0], NATS[0], None]),
+    )
+
+
 def random_side_actions(rng):
     """Return what a rule may do before it sends a packet on."""
     mac = Action(rng.choice(("eth_src", "eth_dst")), rng.choice(MACS))
@@ -195,31 +211,35 @@ def with_macs_and_groups(rng, dataplane):
 def through_both(rng, network):
     """Return tables that lead both ways through two instances at a, but for a few odd rules.
 
-    Those take a short cut after an instance, and match what a NAT may have written.
+    Some instances get a label by mistake, or are met twice. Other rules take a short cut after an
+    instance, and match what a NAT may have written.
     """
     functions = rng.sample(FUNCTIONS, 2)
     ports = [rng.choice([(p, p + 1), (p, p + 1), (p, p)]) for p in (4, 6)]
     steps = [(network.functions[f].mode, ps) for f, ps in zip(functions, ports, strict=True)]
     rules = []
     for starts, way, end, side in ((1, 2), steps, 3, 0), ((3,), steps[::-1], 1, 1):
-        copies = []
+        actions = []
         for mode, pair in [*way, (None, (end, end))]:
+            push, pop = ([PUSH], [POP]) if mode and rng.random() < 0.15 else ([], [])
             if mode == "tap":
-                copies.append(Action("output", pair[0]))
+                actions += [*push, Action("output", pair[0]), *pop]
                 continue
-            actions, copies = (*copies, Action("output", pair[side])), []
-            rules += [Rule(0, 1, fields(in_port=port), actions) for port in starts]
-            starts = (pair[1 - side],)
-    for _ in range(rng.randint(2, 6)):
-        address = rng.choice([*NATS, ip_network("10.1.0.1"), ip_network("fd01::1")])
-        end = "src" if address in NATS else "dst"
-        match = {"eth_type": 0x800 if address.version == 4 else 0x86DD}
-        match[f"ipv{address.version}_{end}"] = int(address[-1])
+            actions += [Action("eth_src", MACS[0]), *push, Action("output", pair[side])]
+            rules += [Rule(0, 1, fields(in_port=port), tuple(actions)) for port in starts]
+            starts, actions = (pair[1 - side],), pop
+            if mode and rng.random() < 0.2:
+                again = Action("eth_src", MACS[1]), Action("output", pair[side])
+                rules.append(Rule(0, 3, fields(in_port=starts[0], eth_src=MACS[0]), again))
+    for end in rng.choices(("src", "dst"), k=rng.randint(2, 6)):
+        address = NATS[0] if end == "src" else ip_network(rng.choice(("10.1.0.1", "10.3.0.1")))
+        match = {"eth_type": 0x800, f"ipv4_{end}": int(address[0])}
         if rng.random() < 0.6:
             port = rng.choice((0, 7, 80, (0, 0xFC00)))
             match |= {"ip_proto": 6, f"tcp_{rng.choice((end, end, 'src', 'dst'))}": port}
         cut = (Action("output", rng.choice((1, 2, 3))),)
-        rules.append(Rule(0, 2, fields(in_port=rng.randint(4, 7), **match), cut))
+        in_port = rng.choice(ports)[end == "src"]
+        rules.append(Rule(0, 2, fields(in_port=in_port, **match), cut))
     at_b = [
         Rule(0, 1, fields(in_port=p), (Action("output", 1 if p == 3 else 3),)) for p in (1, 2, 3)
     ]

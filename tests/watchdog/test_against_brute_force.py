@@ -7,6 +7,7 @@ from ipaddress import ip_address
 
 import pytest
 
+from orchestrator.model.match import Match
 from orchestrator.steering.rules import (
     VLAN_PRESENT,
     Action,
@@ -27,6 +28,7 @@ from tests.watchdog.random_cases import (
     NETWORK,
     mutated,
     random_chain,
+    random_chain_through,
     random_dataplane,
     random_modes,
     random_packet,
@@ -109,28 +111,20 @@ def test_random_tables_with_every_mode(seed):
     for _ in range(12):
         chains = [random_chain(rng, id) for id in "uvwxyz"[: rng.randint(2, 6)]]
         network = random_modes(rng)
-        plain = rng.choice([random_dataplane(rng), through_both(rng, network)[1]])
+        functions, plain = through_both(rng, network)
+        plain = rng.choice([plain, random_dataplane(rng)])
+        chains.append(replace(random_chain_through(rng, "t", functions), match=Match()))
         dataplane = with_macs_and_groups(rng, plain)
         verdicts += compare(rng, random_policies(rng, chains), dataplane, 150, network)
     assert verdicts["wrong"] and verdicts["right"]
 
 
 @pytest.mark.parametrize("seed", SEEDS)
-def test_short_cuts_for_translated_packets(seed):
+def test_a_way_through_two_instances_with_some_odd_rules(seed):
     rng, verdicts = random.Random(seed), Counter()
-    for _ in range(10):
-        network = random_modes(rng, (*MODES, "routed", "routed"))
+    for _ in range(20):
+        network = random_modes(rng, (*MODES, "routed"))
         functions, dataplane = through_both(rng, network)
-        chains = [
-            replace(
-                random_chain(rng, id),
-                source="a",
-                destination="b",
-                functions=tuple(functions[: rng.choice((1, 2, 2))]),
-                bypass=(),
-                translated_source=rng.choice([*NATS, None]),
-            )
-            for id in "xyz"
-        ]
+        chains = [random_chain_through(rng, id, functions) for id in "xy"[: rng.randint(1, 2)]]
         verdicts += compare(rng, random_policies(rng, chains), dataplane, 200, network)
     assert verdicts["wrong"] and verdicts["right"]
