@@ -14,7 +14,7 @@ MAX_MASK_GAPS = 8
 Its rule is then taken as one that may or may not match."""
 
 _VLAN_BITS = 13
-_NO_TAG, _UNKNOWN_MACS = Tag(), Macs()
+_NO_TAG = Tag()
 
 
 class View(NamedTuple):
@@ -23,7 +23,7 @@ class View(NamedTuple):
     translated: Translated
     second_tag_type: int | None
     """A switch reads one tag. If there is a second, it sees its type, and nothing beyond."""
-    macs: Macs = _UNKNOWN_MACS
+    macs: Macs
     tag: Tag = _NO_TAG
 
 
@@ -55,21 +55,22 @@ class _Shelf:
         self.rules: list[Rule] = []
         self._tests_tag = tests_tag
         self._tests_source, self._tests_destination = tests_source, tests_destination
-        self._compiled: dict[View, Diagram] = {}
+        self._compiled: dict[tuple[object, ...], Diagram] = {}
 
     def decisions(self, view: View) -> Diagram:
         """Return the map from headers to decisions. Views that these rules see alike share one."""
-        macs = _UNKNOWN_MACS
-        if self._tests_source or self._tests_destination:
-            macs = Macs(
-                view.macs.eth_src if self._tests_source else None,
-                view.macs.eth_dst if self._tests_destination else None,
-            )
-        tag = view.tag if self._tests_tag else _NO_TAG
-        view = View(view.translated, view.second_tag_type, macs, tag)
-        if view not in self._compiled:
-            self._compiled[view] = _compile(tuple(self.rules), view)
-        return self._compiled[view]
+        translated, second_tag_type, (source, destination), tag = view
+        key = (
+            translated,
+            second_tag_type,
+            source if self._tests_source else None,
+            destination if self._tests_destination else None,
+            tag if self._tests_tag else _NO_TAG,
+        )
+        if key not in self._compiled:
+            narrowed = View(translated, second_tag_type, Macs(key[2], key[3]), key[4])
+            self._compiled[key] = _compile(tuple(self.rules), narrowed)
+        return self._compiled[key]
 
 
 _Key = int | str

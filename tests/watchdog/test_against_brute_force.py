@@ -24,7 +24,6 @@ from tests.watchdog.oracle import Oracle
 from tests.watchdog.random_cases import (
     ADDRESSES,
     MODES,
-    NATS,
     NETWORK,
     mutated,
     random_chain,
