@@ -1,7 +1,7 @@
 # Set-up shared by scripts/demo and scripts/test. Each step does nothing if it is already done.
 # shellcheck shell=sh
 
-LAB_PACKAGES="mininet openvswitch-switch nftables ethtool iproute2 iputils-ping procps"
+LAB_PACKAGES="mininet openvswitch-switch nftables iptables ethtool iproute2 iputils-ping procps"
 VENV="${SFC_VENV:-$PWD/.venv}"
 
 give_up() {
