@@ -3,13 +3,15 @@
 Each claim that it prints is checked on the running lab, and one that fails ends the demo.
 """
 
+import contextlib
 import json
-from collections.abc import Callable
+import socket
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from rich.console import Console
 
-from mininet_scenarios import faults, hosts, instances, system
+from mininet_scenarios import faults, geant, hosts, instances, system
 from mininet_scenarios.folder import Folder
 from mininet_scenarios.tables import counters_table
 from orchestrator.client import Client
@@ -20,6 +22,21 @@ _SOLVE_LIMIT = 60
 """Seconds. The solver ends far sooner, but the default is too short for a slow, busy machine."""
 _SETTLE_LIMIT = 240
 """Seconds for a chain to become active or to move, with room for an emulated machine."""
+
+_FORBIDDEN = "EICAR"
+_FILTER = f"""
+for tables in iptables ip6tables; do
+    $tables -A FORWARD -m string --algo bm --string {_FORBIDDEN} -j DROP
+done
+ip link add br0 type bridge nf_call_iptables 1 nf_call_ip6tables 1
+ip link set inside master br0
+ip link set outside master br0
+ip link set br0 up
+"""
+_REAL_FUNCTIONS: dict[str, dict[str, Any]] = {
+    "filter": {"mode": "bridge", "driver": {"name": "namespace", "run": ["sh", "-ec", _FILTER]}},
+    "guard": {"mode": "bridge", "stateful": True, "driver": {"kind": "conntrack"}},
+}
 
 _OFFICE: dict[str, Any] = {
     "id": "office",
@@ -56,6 +73,32 @@ _VOIP: dict[str, Any] = {
     "anti_affinity": [["nat", "monitor"]],
     "symmetric": True,
 }
+_SSH: dict[str, Any] = {
+    **_BACKUP,
+    "id": "ssh",
+    "bandwidth": 10,
+    "functions": ["guard"],
+    "match": {"protocol": "tcp", "destination_port": 22},
+}
+_FILTERED: list[dict[str, Any]] = [
+    {
+        "id": id,
+        "source": source,
+        "destination": "se",
+        "bandwidth": 50,
+        "functions": ["filter"],
+        "symmetric": True,
+    }
+    for id, source in (("campus", "nl"), ("guests", "be"))
+]
+
+
+def scenario() -> dict[str, Any]:
+    """Return GÉANT, with a real payload filter and a stateful firewall among its functions."""
+    document = geant.scenario()
+    for name, keys in _REAL_FUNCTIONS.items():
+        document["functions"][name] = {"rate": 1000, "cost": 400, **keys}
+    return document
 
 
 class Demo:
@@ -74,8 +117,9 @@ class Demo:
             "Chains arrive over HTTP": self._add_chains,
             "Packets cross their functions": self._send_traffic,
             "Nothing else gets through": self._show_blocking,
+            "Two chains share a Linux bridge, where iptables filters payloads": self._share_filter,
             "A chain leaves, and re-optimization lowers the cost": self._reoptimize,
-            "A link is cut": self._cut_link,
+            "A link is cut, under an open connection": self._cut_link,
         }
         for number, (title, step) in enumerate(steps.items(), 1):
             self._out.print(f"\n{number}. {title}\n", style="bold")
@@ -84,10 +128,15 @@ class Demo:
     def _add_chains(self) -> None:
         self._say("No chain may have its firewall and its dpi on one node.")
         for chain in _OFFICE, _BACKUP, _MAIL, _VOIP:
-            self._client.call("POST", "/v1/chains", chain)
-            self._say(_describe(chain))
-            self._say(f"    {_route(self._placement(chain['id']))}")
+            self._add(chain)
         self._show_cost()
+
+    def _add(self, chain: dict[str, Any]) -> dict[str, Any]:
+        self._client.call("POST", "/v1/chains", chain)
+        placement = self._placement(chain["id"])
+        self._say(_describe(chain))
+        self._say(f"    {_route(placement)}")
+        return placement
 
     def _send_traffic(self) -> None:
         folder = self._folder
@@ -109,6 +158,18 @@ class Demo:
         unanswered = not hosts.ping(self._folder, "uk", "fr", wait=1)
         self._check("no chain joins uk and fr, so a ping goes unanswered", unanswered)
 
+    def _share_filter(self) -> None:
+        used = {id for chain in _FILTERED for id in _instances(self._add(chain))}
+        self._check(f"both use {min(used)}", len(used) == 1)
+        for chain in _FILTERED:
+            ends = chain["source"], chain["destination"]
+            with self._connection(*ends, 80) as (client, server):
+                passed = _carries(client, server, b"GET /news")
+                server.settimeout(1)
+                blocked = not _carries(client, server, f"GET /{_FORBIDDEN}".encode())
+            claim = f"from {ends[0]}, a request passes, and one that holds {_FORBIDDEN} does not"
+            self._check(claim, passed and blocked)
+
     def _reoptimize(self) -> None:
         self._client.call("DELETE", "/v1/chains/backup")
         self._say("Removed backup, which leaves room in the firewall that it shared with office.")
@@ -120,17 +181,40 @@ class Demo:
         self._check("mail still carries TCP", hosts.transfer(self._folder, "ie", "gr", 25))
 
     def _cut_link(self) -> None:
-        before = self._placement("office")["path"]
-        cut = faults.links_between(self._folder, *before[:2])
-        faults.set_links(self._folder, cut, up=False)
-        self._say(f"Cut the link between {before[0]} and {before[1]}.")
-        moved = system.wait_until(
-            lambda: self._placement("office")["path"] != before, _SETTLE_LIMIT
-        )
-        self._check(f"office moves to {_route(self._placement('office'))}", moved)
-        self._check("ping from ie to gr is answered again", hosts.ping(self._folder, "ie", "gr"))
+        guards = _instances(self._add(_SSH))
+        paths = {id: self._placement(id)["path"] for id in ("office", "ssh")}
+        ends = paths["office"][:2]
+        cut = faults.links_between(self._folder, *ends)
+        with self._connection("ie", "gr", 22) as (client, server):
+            faults.set_links(self._folder, cut, up=False)
+            self._say(
+                f"Opened a connection through ssh. Cut the link between {' and '.join(ends)}."
+            )
+            for id, path in paths.items():
+                self._await_move(id, path)
+            self._check(
+                "ping from ie to gr is answered again", hosts.ping(self._folder, "ie", "gr")
+            )
+            # The server speaks first, which only a firewall that knows the connection allows.
+            is_open = _carries(server, client, b"still there?") and _carries(client, server, b"yes")
+            kept = _instances(self._placement("ssh")) == guards
+            self._check(f"ssh keeps the stateful {guards[0]}, and its connection", kept and is_open)
         self._show_cost()
         faults.set_links(self._folder, cut, up=True)
+
+    def _await_move(self, id: str, before: list[str]) -> None:
+        moved = system.wait_until(lambda: self._placement(id)["path"] != before, _SETTLE_LIMIT)
+        self._check(f"{id} moves to {_route(self._placement(id))}", moved)
+
+    @contextlib.contextmanager
+    def _connection(
+        self, source: str, destination: str, port: int
+    ) -> Iterator[tuple[socket.socket, socket.socket]]:
+        try:
+            with hosts.connection(self._folder, source, destination, port, 4, 30) as ends:
+                yield ends
+        except OSError as error:
+            raise FailedError(f"no connection from {source} to {destination}: {error}") from None
 
     def _placement(self, id: str) -> dict[str, Any]:
         """Return a chain's placement, once the switches have confirmed it."""
@@ -158,6 +242,18 @@ class Demo:
 
     def _say(self, text: str) -> None:
         self._out.print(f" {text}")
+
+
+def _carries(sender: socket.socket, receiver: socket.socket, data: bytes) -> bool:
+    try:
+        sender.sendall(data)
+        return receiver.recv(len(data)) == data
+    except OSError:
+        return False
+
+
+def _instances(placement: dict[str, Any]) -> list[str]:
+    return [step["instance"] for step in placement["steps"]]
 
 
 def _describe(chain: dict[str, Any]) -> str:

@@ -25,18 +25,18 @@ def demo(
     ] = False,
 ) -> None:
     """Place chains on GÉANT in Mininet, send traffic through them, break a link, and clean up."""
-    system.require()
-    from mininet_scenarios import geant, lab
-    from mininet_scenarios.demo import Demo
+    system.require({**system.PACKAGES, "iptables": "iptables"})
+    from mininet_scenarios import demo as story
+    from mininet_scenarios import lab
     from mininet_scenarios.removal import remove
 
     unwind_on_signals()
     with tempfile.TemporaryDirectory(prefix="sfc-demo-") as directory:
         scenario = Path(directory, "geant.json")
-        scenario.write_text(json.dumps(geant.scenario(), indent=2))
+        scenario.write_text(json.dumps(story.scenario(), indent=2))
         folder = lab.up(scenario, Path(directory), lab.Choices(runtime.value), err.print)
         try:
-            show = Demo(folder, out)
+            show = story.Demo(folder, out)
             show.run()
             if stay:
                 _stay(show.page, directory)

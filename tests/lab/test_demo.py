@@ -57,7 +57,8 @@ def install(requirement, source):
 
 
 def assert_told_the_story(output):
-    for claim in "full-size ping", "the firewall drops", "the cost falls", "office moves":
+    claims = "full-size ping", "the firewall drops", "the cost falls", "office moves"
+    for claim in *claims, "both use filter", "from be, a request passes", "ssh keeps the stateful":
         assert f"ok  {claim}" in output
 
 
