@@ -19,6 +19,8 @@ Constraint = Literal[
 `rules` is a demand that the paper's rule set cannot meet, `capacity` a chain that lost its room
 to others in a batch plan, and `work_limit` a search that gave up without proving anything.
 """
+MAX_MEMBERS = 64
+"""The most instances that one step is spread over."""
 
 
 class Instance(NamedTuple):
@@ -101,6 +103,12 @@ class Placement:
     def latency(self, network: Network) -> float:
         delays = [network.functions[step.function].delay for step in self.steps]
         return fsum([network.links[link].latency for link in self.links] + delays)
+
+
+def copies(placement: Placement) -> list[tuple[str, int]]:
+    """Return each step's function, and which of the chain's steps through that function it is."""
+    names = [step.function for step in placement.steps]
+    return [(name, names[:i].count(name)) for i, name in enumerate(names)]
 
 
 def steps_by_position(placement: Placement) -> list[Step]:
