@@ -3,7 +3,7 @@ from orchestrator.model.network import Network
 from orchestrator.model.plan import Instance
 from orchestrator.steering.desired_table import Change
 from orchestrator.steering.rules import FOREIGN, Rule
-from tests.support.fake.fabric import Box
+from tests.support.fake.boxes import Box
 from tests.support.fake.network import FakeNetwork
 from tests.support.fake.square import running, square
 
@@ -35,7 +35,9 @@ def test_an_idle_appliance_is_no_cable():
     switch = world.switches["a"]
     ports = switch.add_port("in"), switch.add_port("out")
     instance = Instance("idle", "a", "firewall")
-    switch.boxes.update(dict.fromkeys(ports, Box(instance, ports)))
+    switch.boxes.update(
+        dict.fromkeys(ports, Box(instance, world.network.functions["firewall"], ports))
+    )
     world.start().ready().run_for(12)
     assert subjects(world) == []
 

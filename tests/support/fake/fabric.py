@@ -120,7 +120,7 @@ class Fabric:
 
     def mac(self, node, port=None):
         """Return the MAC address of the host on a port, or of a node's first host."""
-        port = port or self.network.hosts(node)[0].port
+        port = port or min((n for n in self.switches[node].hosts if isinstance(n, int)), default=0)
         return 0x02 << 40 | self.network.node_index[node] << 16 | port
 
     def send(self, node, port, packet, leaving=False):

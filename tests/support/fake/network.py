@@ -340,8 +340,8 @@ class FakeNetwork(Fabric):
             question.get("arp_tpa") or question.get("ipv6_nd_target"),
             self.mac(node, port),
         )
-        host = next(host for host in self.network.hosts(node) if host.port == port)
-        for address in (prefix[prefix.num_addresses > 2] for prefix in host.addresses):
+        prefixes = (p for h in self.network.hosts(node) if h.port == port for p in h.addresses)
+        for address in (prefix[prefix.num_addresses > 2] for prefix in prefixes):
             if int(address) == target and node not in self.silent_hosts:
                 if address.version == 4:
                     layer = frames.arp(address, "0.0.0.0", 2, mac)
