@@ -91,14 +91,16 @@ def test_contested_packets(seed):
 
 
 @pytest.mark.parametrize("seed", SEEDS)
-def test_mutations_of_the_controllers_tables(seed):
+@pytest.mark.parametrize("with_modes", [False, True])
+def test_mutations_of_the_controllers_tables(seed, with_modes):
     rng, verdicts = random.Random(seed), Counter()
+    network = random_modes(rng, MODES[1:]) if with_modes else NETWORK
     chains = [replace(random_chain(rng, id), priority=i) for i, id in enumerate("uvwxy")]
-    world = running(NETWORK, chains)
+    world = running(network, chains)
     world.run_for(3)
     for rounds in range(1, 60):  # Many mutations are harmless, so go on until one is not.
         dataplane = mutated(rng, dataplane_of(world))
-        verdicts += compare(rng, random_policies(rng, chains), dataplane, 200)
+        verdicts += compare(rng, random_policies(rng, chains), dataplane, 200, network)
         if rounds >= 5 and verdicts["wrong"] and verdicts["right"]:
             break
     assert verdicts["wrong"] and verdicts["right"]
