@@ -190,10 +190,14 @@ class Health:
             self._routers.ask_for_macs(state, state.numbers or ())
         elif is_probed(state.function):
             self._send_frame(state, tagged=state.function.effective_mode == "tagged")
-        for i, (purpose, _) in enumerate(self._findings[state].probes):
-            if purpose == "blocked" or (
-                is_probed(state.function) and (is_slow or purpose != "untagged")
-            ):
+        found = self._findings[state]
+        for i, (purpose, sample) in enumerate(found.probes):
+            is_open = {
+                "like": sample.source.version not in found.versions,
+                "usual": found.pulse is None,
+                "untagged": is_slow,
+            }
+            if purpose == "blocked" or (is_probed(state.function) and is_open[purpose]):
                 self._send_sample(state, i)
 
     # A running instance

@@ -1,9 +1,7 @@
 """The hosts' MAC addresses, for delivering frames on which a switch has written its own."""
 
 from collections import Counter
-from collections.abc import Iterable
 from dataclasses import dataclass
-from itertools import islice
 
 from orchestrator.control.kernel.journal import Journal
 from orchestrator.control.kernel.scheduler import Future, Scheduler
@@ -23,6 +21,8 @@ MAX_HOSTS = 1024
 MAX_SCANNED = 256
 """A prefix of up to so many addresses is asked whole. Hosts in larger ones are known once they
 ask or answer, which they do before any traffic."""
+ASKED_PER_SECOND = 100
+"""Half of the frames that the controller takes from a port."""
 ANSWER_SECONDS = 0.5
 
 
@@ -62,7 +62,8 @@ class Hosts:
     def welcome(self, switch: SwitchState) -> None:
         """A switch has come into step. Its hosts may have changed while nobody listened."""
         self._scans.pop(switch.node, None)
-        self._ask(switch, self._known[switch.node])
+        if known := self._known[switch.node]:
+            self._scheduler.spawn(self._ask(switch, list(known)))
 
     def stand_in(self, node: str, translated: Prefix, change: int) -> None:
         """Count one version more or less for whose NAT a node's switch answers."""
@@ -115,13 +116,15 @@ class Hosts:
                 is_small = prefix.num_addresses <= MAX_SCANNED
                 asked += [(port, a) for a in (prefix.hosts() if is_small else [first_host(prefix)])]
                 awaited.add(port)
-        self._ask(switch, (key for key in asked if key not in known))
+        self._scheduler.spawn(self._ask(switch, [key for key in asked if key not in known]))
         await self._scheduler.until(lambda: awaited <= {port for port, _ in known}, ANSWER_SECONDS)
         await switch.confirm()
 
-    def _ask(self, switch: SwitchState, hosts: Iterable[tuple[int, Address]]) -> None:
-        for port, address in islice(hosts, MAX_HOSTS):
-            if self._belongs(switch, port, address):
+    async def _ask(self, switch: SwitchState, hosts: list[tuple[int, Address]]) -> None:
+        for i, (port, address) in enumerate(hosts[:MAX_HOSTS], 1):
+            if i % ASKED_PER_SECOND == 0:
+                await self._scheduler.sleep(1)
+            if switch.connected and self._belongs(switch, port, address):
                 self._probes.send_frame(switch, port, ask_for(address))
 
 
