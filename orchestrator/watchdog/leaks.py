@@ -1,6 +1,7 @@
 """Leaks: the outcomes that no policy allows, and how to tell an operator of them."""
 
 from collections.abc import Iterator, Sequence
+from functools import cache, partial
 from typing import NamedTuple
 
 from orchestrator.model.network import Network
@@ -68,6 +69,7 @@ def violations(
     def behind(field: int, port: Port) -> Headers:
         return addresses.behind(field, port[0], dataplane.hosts[port].port)
 
+    allows = cache(partial(is_right, policies=ownership.policies))
     for ingress in dataplane.hosts:
         node = ingress[0]
         for outcome in reachability.outcomes(ingress, Functions(network, ownership, node)):
@@ -87,7 +89,7 @@ def violations(
                 for is_home, part in partition(claimed, behind(DESTINATION, outcome.port)).items():
                     egress = outcome.port[0]
                     delivery = Delivery(flow.crossings, egress, bool(is_home), bool(flow.tags))
-                    if not is_right(delivery, candidates, ownership.policies):
+                    if not allows(delivery, candidates):
                         yield Violation(ingress, part, outcome, candidates, delivery)
 
 

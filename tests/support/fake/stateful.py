@@ -477,7 +477,10 @@ class Run:
 
     def _packet(self, chain, reverse):
         if reverse:
-            ends, ports = (chain.destination, chain.source), {"tcp_src": _port(chain.id), "tcp_dst": 40000}
+            ends, ports = (
+                (chain.destination, chain.source),
+                {"tcp_src": _port(chain.id), "tcp_dst": 40000},
+            )
         else:
             ends, ports = (chain.source, chain.destination), {"tcp_dst": _port(chain.id)}
         return self.world.packet(*ends, **ports)
