@@ -5,7 +5,7 @@ told apart by their matches. Fragments cannot, so one goes on along a path that 
 functions still due to any chain that may have brought it.
 """
 
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 from orchestrator.model.chain import Chain
@@ -42,6 +42,8 @@ class Exit(NamedTuple):
     """The packets that may come out, each from the addresses of one node or of a NAT."""
     remaining: tuple[str, ...]
     """The functions that they have yet to cross."""
+    routers: int
+    """How many of those are routed."""
     onward: Onward | None
     """None: they are dropped."""
     one_port: bool
@@ -68,6 +70,7 @@ def exits_of(
                     *(part.to, part.in_port, chain, reply, rank, cookie),
                     specs=tuple(_specs(chain, reply, addresses)),
                     remaining=tuple(names[done:]),
+                    routers=sum(each.passage == "routed" for each in path.segments[i + 1 :]),
                     onward=onward(part, path.segments[i + 1 :]),
                     one_port=one_port,
                     takes_all=name in dedicated and not one_port,
@@ -85,7 +88,7 @@ def _specs(chain: Chain, reply: bool, addresses: Addresses) -> Iterator[FlowSpec
                 yield spec._replace(source=outside, source_port=None)
 
 
-def own_rules(exit: Exit, addresses: Addresses) -> Iterator[Rule]:
+def own_rules(exit: Exit) -> Iterator[Rule]:
     """Yield the rules for a chain's own packets, in the order that they have at the ingress."""
     if exit.takes_all:
         yield from (_rule(exit, EXITS, fields(eth_type=ip)) for ip in (frames.IPV4, frames.IPV6))
@@ -93,22 +96,46 @@ def own_rules(exit: Exit, addresses: Addresses) -> Iterator[Rule]:
     for spec in exit.specs:
         for entry in entries(spec, exit.chain.priority, own_level(spec, exit.rank)):
             yield _rule(exit, entry.priority - CHAINS + EXITS, entry.match)
-    if not exit.chain.symmetric or exit.onward is None:
-        return
-    # ICMP errors fit no match, and may come from the instance itself.
-    for receiver, translated in dict.fromkeys((s.destination, s.translated) for s in exit.specs):
-        far = within(addresses.at(exit.chain.destination), None, receiver.version)
-        kinds = [ip(src=each, dst=receiver) for each in far] if translated else [ip(dst=receiver)]
-        for kind in kinds:
-            match = fields(**kind, ip_proto=ICMP if receiver.version == 4 else ICMPV6)
-            yield _rule(exit, EXIT_ERRORS + 2 * receiver.prefixlen + translated, match)
 
 
-def fragment_rules(exits: Iterable[Exit]) -> Iterator[Rule]:
-    """Yield the rules for the fragments at one port, given its exits from oldest to newest."""
-    index, listed = RegionIndex[list[tuple[int, FlowSpec]]](), list(exits)
-    for i, exit in enumerate(listed):
-        for spec in () if exit.takes_all else exit.specs:
+def shared_rules(exits: Sequence[Exit], addresses: Addresses) -> Iterator[Rule]:
+    """Yield the rules for what fits no match, given the exits at one port from oldest to newest.
+
+    Such a packet may change chains at each router. It never gains a router by that, so it cannot
+    go round in a circle.
+    """
+    by_headers = [exit for exit in exits if not exit.takes_all]
+    yield from _error_rules(by_headers, addresses)
+    yield from _fragment_rules(by_headers)
+
+
+def _error_rules(exits: Sequence[Exit], addresses: Addresses) -> Iterator[Rule]:
+    """ICMP errors are due no function, and may come from the instance itself."""
+    bound_for: dict[str | Prefix, list[tuple[Exit, Prefix]]] = {}
+    for exit in reversed(exits):
+        node = exit.chain.source if exit.reply else exit.chain.destination
+        for spec in exit.specs if exit.chain.symmetric and exit.onward else ():
+            end = spec.destination if spec.translated else node
+            bound_for.setdefault(end, []).append((exit, spec.destination))
+    for end, ways in bound_for.items():
+        carrier = min((e for e, _ in ways), key=lambda e: (e.routers, -len(e.remaining), e.cookie))
+        is_host = isinstance(end, str)
+        # The same receiver may have another carrier for the errors from another far node.
+        for far, receiver in dict.fromkeys((e.reply and e.chain.destination, r) for e, r in ways):
+            protocol = ICMP if receiver.version == 4 else ICMPV6
+            kinds = [(0, ip(dst=receiver))] if is_host else []
+            for sender in within(addresses.at(far), None, receiver.version) if far else ():
+                kinds.append(
+                    (1 if is_host else 2 + receiver.prefixlen, ip(src=sender, dst=receiver))
+                )
+            for level, kind in kinds:
+                yield _rule(carrier, EXIT_ERRORS + level, fields(**kind, ip_proto=protocol))
+
+
+def _fragment_rules(exits: Sequence[Exit]) -> Iterator[Rule]:
+    index = RegionIndex[list[tuple[int, FlowSpec]]]()
+    for i, exit in enumerate(exits):
+        for spec in exit.specs:
             index.setdefault(Region.of("", spec.source, spec.destination), []).append((i, spec))
     for region, _ in index.at(""):
         near = [each for _, found in index.overlapping(region) for each in found]
@@ -117,8 +144,8 @@ def fragment_rules(exits: Iterable[Exit]) -> Iterator[Rule]:
             if not any(spec.has_ports or spec.protocol not in (None, shown) for _, spec in fitting):
                 continue  # Each chain's own rules match its fragments.
             entry = fragment_entry(region, shown)
-            carrier = _carrier([(listed[i], spec) for i, spec in sorted(fitting, key=_newest)])
-            exit = carrier or listed[0]._replace(onward=None, cookie=SHARED)
+            carrier = _carrier([(exits[i], spec) for i, spec in sorted(fitting, key=_newest)])
+            exit = carrier or exits[0]._replace(onward=None, cookie=SHARED)
             yield _rule(exit, EXIT_FRAGMENTS + region.depth, entry.match)
 
 
@@ -134,6 +161,8 @@ def _carrier(bringers: list[tuple[Exit, FlowSpec]]) -> Exit | None:
         breadth = spec.has_ports, spec.protocol == TCP, exit.chain.priority
         return -len(exit.chain.functions), *breadth, exit.cookie
 
+    if len({exit.routers for exit, _ in bringers}) > 1:
+        return None
     duties = {(e.reply, e.remaining, e.chain.id if s.translated else None) for e, s in bringers}
     for exit, _ in sorted(bringers, key=merit):
         if exit.onward and all(

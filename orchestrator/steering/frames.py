@@ -6,7 +6,7 @@ Reading never raises. A frame that is not exactly what is expected is None.
 import hashlib
 import hmac
 import struct
-from ipaddress import IPv4Address, IPv6Address
+from ipaddress import IPv4Address, IPv6Address, ip_network
 from typing import Literal, NamedTuple
 
 IPV4, ARP, IPV6, LLDP = 0x0800, 0x0806, 0x86DD, 0x88CC
@@ -27,6 +27,8 @@ MARKS = 0x025FC0C00000, 0xFFFFFFFFE000
 BROADCAST = 0xFFFFFFFFFFFF
 VLAN = 0x8100
 PROBE_LABEL = 4094
+PROBE_PREFIXES = ip_network("198.19.95.192/31"), ip_network("2001:2::5fc0:0/127")
+"""From the ranges for benchmarks, of RFC 2544 and RFC 5180, far from where users begin."""
 
 ProbeKind = Literal["hello", "echo", "health"]
 _KINDS: dict[ProbeKind, tuple[int, int]] = {

@@ -23,7 +23,7 @@ ANSWER_ROUTERS, HEAR_ROUTERS, REFUSE_MULTICAST = 30020, 30010, 30000
 EXIT_FRAGMENTS, EXITS, EXIT_ERRORS = 10000, 1000, 700
 # Priorities in CLASSIFY. FIND_TRANSLATED and those from FRAGMENTS on each begin a range.
 REFUSE_TAGS, KEEP_LOCAL, SPREAD_LINK_LOCAL, CARRY_NEIGHBOURS = 63000, 62000, 61000, 60000
-REFUSE_ANSWERS, ANSWER_HOSTS = 62500, 60500
+REFUSE_PROBES, ANSWER_HOSTS = 62500, 60500
 FIND_TRANSLATED, SPREAD_ANNOUNCEMENTS, CARRY_LOCALLY, SPREAD_THE_REST = 50000, 45000, 44000, 43000
 RELAY_NEIGHBOURS = 40000
 FRAGMENTS, CHAINS, ICMP_ERRORS = 20000, 5000, 4200
@@ -63,8 +63,11 @@ def fixed_rules(
         rules.add(Rule(PORTS, HEAR_INSTANCE_PROBES, match, ask_controller))
     if not hosts:
         return rules
-    if learns:
-        rules.add(Rule(CLASSIFY, REFUSE_ANSWERS, fields(eth_dst=frames.SENDER)))
+    # What looks like a probe goes to the controller further on, where it could crowd out real ones.
+    forged: list[MatchFields] = [{"eth_src": frames.SENDER}, {"eth_dst": frames.SENDER}]
+    for prefix in frames.PROBE_PREFIXES if learns else ():
+        forged += ip(src=prefix), ip(dst=prefix)
+    rules.update(Rule(CLASSIFY, REFUSE_PROBES, fields(**each)) for each in forged)
     # A switch that parses two tags would admit a VLAN that hides under a priority tag.
     rules.add(Rule(CLASSIFY, REFUSE_TAGS, fields(vlan_vid=(VLAN_PRESENT, VLAN_PRESENT))))
     # Sites may use the same link-local address, which duplicate address detection would forbid.

@@ -19,7 +19,7 @@ from orchestrator.steering.fields import (
     ip,
     solicitation,
 )
-from orchestrator.steering.frames import BROADCAST, IPV4, IPV6, NEXT_HOP, UNRESOLVED
+from orchestrator.steering.frames import BROADCAST, IPV4, IPV6, NEXT_HOP, PROBE_PREFIXES, UNRESOLVED
 from orchestrator.steering.packets import Claim, Sample
 from orchestrator.steering.pipeline import (
     ANSWER_HOSTS,
@@ -35,7 +35,6 @@ from orchestrator.steering.pipeline import (
     RESOLVE_PORT,
 )
 from orchestrator.steering.rules import CONTROLLER, IN_PORT, LEARNT, SHARED, Action, Rule, fields
-from orchestrator.steering.samples import RESERVED
 
 MAX_TRANSLATED = 256
 """The switch answers for so many addresses of a NAT, and the controller for the rest."""
@@ -52,7 +51,7 @@ def router_rules(
 ) -> Iterator[Rule]:
     """Yield the rules for what a routed instance says by one port, apart from chains' packets."""
     heard: list[MatchFields] = [arp(), solicitation(), advertisement()]
-    heard += (ip(dst=ip_network(address)) for pair in RESERVED.values() for address in pair)
+    heard += (ip(dst=prefix) for prefix in PROBE_PREFIXES)
     heard += map(_only, blocked)
     for match in [{}] if starting else heard:
         to_us = (Action("output", CONTROLLER),)

@@ -1,7 +1,6 @@
 """Which packets to probe an instance with: some like a chain's, and some that it must drop."""
 
 from collections.abc import Iterable, Iterator
-from ipaddress import ip_address
 from itertools import product
 
 from orchestrator.model.chain import Chain
@@ -9,13 +8,13 @@ from orchestrator.model.match import Match, Prefix, ports_meet
 from orchestrator.steering.addresses import Address, Addresses, within
 from orchestrator.steering.fields import ICMP, ICMPV6, TCP, TRANSPORTS, UDP
 from orchestrator.steering.flow_specs import flow_specs
+from orchestrator.steering.frames import PROBE_PREFIXES
 from orchestrator.steering.packets import Sample
 
-RESERVED = {
-    4: (ip_address("198.18.0.1"), ip_address("198.19.0.1")),
-    6: (ip_address("2001:2::1"), ip_address("2001:2::1:1")),
+RESERVED: dict[int, tuple[Address, Address]] = {
+    each.version: (each[0], each[1]) for each in PROBE_PREFIXES
 }
-"""A source and a destination from the ranges for benchmarks, of RFC 2544 and RFC 5180."""
+"""A source and a destination for each IP version."""
 PROBE_PORT = 0x5FC0
 """The source port. It is below those that hosts pick for themselves."""
 _USUAL_PORTS = {TCP: (443, 80), UDP: (9,)}

@@ -137,6 +137,19 @@ def test_a_bypass_begins_and_ends(world):
     assert is_kept(world)
 
 
+@pytest.mark.parametrize("returns", [True, False])
+def test_a_stateful_function_that_is_bypassed_is_waited_for_too(returns):
+    network = square({"b": 4, "d": 4}, nat={"stateful": True})
+    world = running(network, [replace(NATTED, bypass=("nat",))])
+    isolate(world, False, "ab", "bc")
+    world.run_for(1)
+    assert world.view("web").bypassed
+    isolate(world, returns, "ab", "bc")
+    world.run_for(world.options.failover_after + 1)
+    assert [each.id for each in world.ping("a", "c").instances] == ["nat-1" if returns else "nat-2"]
+    assert len(losses(world)) == (not returns)
+
+
 def test_a_reoptimization_and_a_reload_without_its_link_leave_it_there(world):
     isolate(world, False, "ab", "bc")
     world.run_for(1)

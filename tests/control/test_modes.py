@@ -7,10 +7,12 @@ import pytest
 
 from orchestrator.control.messages.commands import AddChain, RemoveChain, UpdateChain
 from orchestrator.model.network import HostPort
-from orchestrator.steering.frames import BROADCAST, NEXT_HOP
+from orchestrator.steering.frames import BROADCAST, NEXT_HOP, SENDER
 from orchestrator.steering.packets import read_claim
+from orchestrator.steering.samples import RESERVED
 from tests.support.fake import frames
 from tests.support.fake.flow_table import frame_of, packet_of
+from tests.support.fake.network import FakeNetwork
 from tests.support.fake.square import WEB, leaks, matching, never_loses, on_port, running, square
 
 MODES = ["tagged", "bridge", "routed", "tap"]
@@ -104,6 +106,23 @@ def test_a_bridge_s_own_reset_goes_back_along_its_chain_to_the_sender():
     assert (journey.functions, journey.packet["eth_dst"]) == (["monitor"], world.mac("a"))
 
 
+@pytest.mark.parametrize("mode", MODES)
+def test_no_host_can_send_the_controller_what_looks_like_a_probe(mode):
+    internet = {"c": (HostPort(1, (ip_network("0.0.0.0/0"),)),)}
+    world = running(network(mode, hosts=internet, nat={"mode": "routed"}), [WEB])
+    assert world.ping("a", "c", ipv4_dst=0x08080808).delivered
+    for forged in {"eth_src": SENDER}, {"eth_dst": SENDER}, {"ipv4_dst": int(RESERVED[4][1])}:
+        journey = world.ping("a", "c", **{"ipv4_dst": 0x08080808, **forged})
+        assert (journey.punted, journey.nodes) == (None, ["a"])
+
+
+def test_a_switch_that_cannot_restore_mac_addresses_fails_a_routed_chain_alone():
+    world = FakeNetwork(network("routed"))
+    world.switches["c"].table.unmaskable.add("eth_dst")
+    world.start().ready().add(on_port(25, functions=("monitor",), priority=1))
+    assert "switch c refuses the rules that restore" in world.ask(AddChain(WEB)).reason
+
+
 def test_nothing_that_a_tap_sends_goes_anywhere():
     world = running(network("tap"), [WEB])
     port = world.boxes["firewall-1"].ports[0]
@@ -118,6 +137,17 @@ def test_fragments_go_on_from_a_router_with_every_function_that_may_be_due():
     fragment = frames.ip("10.0.0.1", "10.0.0.3", frames.udp(4000, 53), fragment="later")
     journey = world.send("a", 1, packet_of(frames.ethernet(fragment)))
     assert (journey.delivered, journey.functions) == (("c", 1), ["firewall", "monitor"])
+
+
+def test_no_error_or_fragment_circles_between_routers_that_chains_cross_in_opposite_orders():
+    dns = replace(WEB, id="dns", match=matching(17, (53, 53)))
+    ntp = replace(WEB, id="ntp", functions=WEB.functions[::-1], match=matching(17, (123, 123)))
+    rest = replace(WEB, id="rest", source="d", functions=ntp.functions)
+    world = running(network("routed", monitor={"mode": "routed"}), [dns, ntp, rest, on_port(80)])
+    assert len(world.boxes) == 2 and leaks(world) == []
+    for near, far in ("10.0.0.3", "10.0.0.1"), ("10.0.0.1", "10.0.0.3"):
+        error = frames.ethernet(frames.ip(near, far, frames.icmp(3, 4)))
+        assert world.send("c" if near > far else "a", 1, packet_of(error)).delivered
 
 
 def test_an_icmp_error_comes_back_through_a_router():

@@ -72,10 +72,10 @@ class Installer:
             steps, chain = version.placement.steps, version.chain
             is_routed = any(each.function.mode == "routed" for each in version.instances)
             if is_routed or any(step.instances[1:] for step in steps):
-                for scan in [
-                    self._hosts.resolve(node) for node in (chain.source, chain.destination)
-                ]:
+                ends = (chain.destination, chain.source)[: 1 + chain.symmetric]
+                for node, scan in [(node, self._hosts.resolve(node)) for node in ends]:
                     await scan
+                    self._hosts.require_rules(node)
             _require_sound(version)
 
     async def wait_until_empty(self, closed: list[Placement]) -> None:

@@ -68,8 +68,8 @@ class Keeper:
         last = version.placement if version else None
         chain = version.chain if version else record.chain
         self._set(state, chain, self._surviving(state, wanted), last)
-        if state.kept and not (state.working and not bypassed(state.working)):
-            self._scheduler.after(self._options.hold_instances, partial(self._expire, state, None))
+        if state.serving and any(step.function in bypassed(state.serving) for step in wanted):
+            self.note_unused(state)
 
     def review(self, state: PathState) -> None:
         """Let go of the instances that have failed."""
@@ -78,9 +78,9 @@ class Keeper:
         ]:
             self._set(state, state.kept.chain, steps, state.kept.last)
 
-    def note_unused(self, state: PathState) -> None:
+    def note_unused(self, state: PathState, afresh: bool = False) -> None:
         """Start the clocks for instances that a chain cannot use at present."""
-        if state.kept and state.kept.unused_since is None:
+        if state.kept and (afresh or state.kept.unused_since is None):
             since = state.kept.unused_since = self._scheduler.now()
             self._queue.wake(self._options.failover_after)
             self._scheduler.after(self._options.hold_instances, partial(self._expire, state, since))
@@ -88,7 +88,7 @@ class Keeper:
     def let_go(self, state: PathState) -> None:
         self._set(state, state.chain, [], None)
 
-    def _expire(self, state: PathState, since: float | None) -> None:
+    def _expire(self, state: PathState, since: float) -> None:
         if (kept := state.kept) and kept.unused_since == since:
             in_use = self._in_use(state)
             steps = [step for step in kept.steps if in_use.intersection(step.members)]
@@ -213,7 +213,7 @@ class Keeper:
         return test
 
     def _in_use(self, state: PathState) -> set[str | None]:
-        return set(instances_of(state.working.placement)) if state.working else set()
+        return set(instances_of(state.serving.placement)) if state.serving else set()
 
     def obstacles(self, state: PathState, placement: Placement) -> list[tuple[Placement, set[str]]]:
         """Return the chain's placements that must be empty of packets before a new one takes any.

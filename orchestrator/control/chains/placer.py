@@ -128,7 +128,8 @@ class Placer:
         if isinstance(kept, Rejection) or (kept and not self._keeper.obstacles(state, kept)):
             return kept
         found = self.place(chain, state, attempt)
-        if isinstance(found, Rejection) and state.working and self._keeper.members(state, chain):
+        is_held = state.working and self._keeper.members(state, chain)
+        if isinstance(found, Rejection) and is_held and found.constraint != "connectivity":
             advice = "it keeps its stateful or pinned instances; to give them up, remove the chain"
             return replace(found, reason=f"{found.reason}; {advice}")
         return found

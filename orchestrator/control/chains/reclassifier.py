@@ -12,7 +12,7 @@ from orchestrator.model.errors import FailedError
 from orchestrator.model.network import Network
 from orchestrator.model.sharing import can_share
 from orchestrator.steering.addresses import Addresses
-from orchestrator.steering.exits import Exit, exits_of, fragment_rules, own_rules, poses_as
+from orchestrator.steering.exits import Exit, exits_of, own_rules, poses_as, shared_rules
 from orchestrator.steering.flow_specs import MAX_ENTRIES, count_entries
 
 MAX_EXIT_RULES = 4 * MAX_ENTRIES
@@ -25,7 +25,7 @@ _Key = tuple[str, int, str | None]
 class _Table:
     exits: dict[tuple[PathVersion, bool], tuple[Exit, list[RuleRef]]] = field(default_factory=dict)
     """By version and direction, oldest first."""
-    fragments: list[RuleRef] = field(default_factory=list)
+    shared: list[RuleRef] = field(default_factory=list)
 
 
 @dataclass(eq=False)
@@ -118,18 +118,18 @@ class Reclassifier:
             self._switches.by_node[exit.node],
         )
         place, own = (version, exit.reply), list[RuleRef]()
-        before = [*table.fragments, *table.exits.get(place, (exit, []))[1]]
+        before = [*table.shared, *table.exits.get(place, (exit, []))[1]]
         if new is None:
             del table.exits[place]
         else:
-            own = claim((switch, rule) for rule in own_rules(new, self._addresses))
+            own = claim((switch, rule) for rule in own_rules(new))
             table.exits[place] = new, own
-        rules = fragment_rules(each for each, _ in table.exits.values())
-        table.fragments = claim((switch, rule) for rule in rules)
+        rules = shared_rules([each for each, _ in table.exits.values()], self._addresses)
+        table.shared = claim((switch, rule) for rule in rules)
         release(before)
         if not table.exits:
             del self._tables[_key(exit)]
-        return [*own, *table.fragments]
+        return [*own, *table.shared]
 
     def _stand_in(self, version: PathVersion, change: int) -> None:
         """No question for a NAT's address could pass a router, so the switch answers it."""

@@ -403,7 +403,7 @@ class Reconciler:
         if state.last_fault not in (None, reason):
             reason = f"{reason} (after {state.last_fault})"
         state.phase, state.serving = Phase.DOWN, None
-        self._keeper.note_unused(state)
+        self._keeper.note_unused(state, afresh=old is not None)
         if old:
             self._installer.retire(state, old)
             if isinstance(state, ChainState):

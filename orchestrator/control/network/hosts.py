@@ -9,9 +9,11 @@ from orchestrator.control.messages.records import HostsRecord
 from orchestrator.control.network.probe_sender import ProbeSender
 from orchestrator.control.network.switch import SwitchState
 from orchestrator.control.network.switches import RuleRef, Switches, claim, release
+from orchestrator.model.errors import FailedError
 from orchestrator.model.match import Prefix
 from orchestrator.model.network import Network
 from orchestrator.steering.addresses import Address, Addresses
+from orchestrator.steering.desired_table import key_of
 from orchestrator.steering.packets import answer, ask_for, read_claim
 from orchestrator.steering.resolution import delivery_rules, nat_rules
 from orchestrator.steering.samples import first_host
@@ -58,6 +60,12 @@ class Hosts:
         if node not in self._scans:
             self._scans[node] = self._scheduler.spawn(self._scan(self._switches.by_node[node]))
         return self._scans[node]
+
+    def require_rules(self, node: str) -> None:
+        """Raise FailedError if a node's switch cannot address frames to its hosts."""
+        absent = self._switches.by_node[node].table.absent
+        if absent and any(key_of(rule) in absent for _, rule in self._rules.get(node, ())):
+            raise FailedError(f"switch {node} refuses the rules that restore hosts' MAC addresses")
 
     def welcome(self, switch: SwitchState) -> None:
         """A switch has come into step. Its hosts may have changed while nobody listened."""
