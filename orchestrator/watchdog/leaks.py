@@ -47,7 +47,7 @@ def find_leaks(
     search stops at `limit`.
     """
     leaks: dict[tuple[str | None, str], Leak] = {}
-    for violation in violations(network, policies, dataplane):
+    for violation in violations(network, policies, dataplane, repeats=False):
         node = violation.ingress[0]
         owners: Sequence[Claim | None] = wronged(violation.delivery, violation.candidates)
         for claim in owners or [None]:
@@ -60,9 +60,9 @@ def find_leaks(
 
 
 def violations(
-    network: Network, policies: Sequence[Policy], dataplane: Dataplane
+    network: Network, policies: Sequence[Policy], dataplane: Dataplane, repeats: bool = True
 ) -> Iterator[Violation]:
-    """Yield every set of headers that goes wrong."""
+    """Yield every set of headers that goes wrong. `repeats` is as for `Reachability.outcomes`."""
     addresses = addresses_of(network)
     ownership, reachability = Ownership(addresses, policies), Reachability(network, dataplane)
 
@@ -72,7 +72,7 @@ def violations(
     allows = cache(partial(is_right, policies=ownership.policies))
     for ingress in dataplane.hosts:
         node = ingress[0]
-        for outcome in reachability.outcomes(ingress, Functions(network, ownership, node)):
+        for outcome in reachability.outcomes(ingress, Functions(network, ownership, node), repeats):
             flow, headers = outcome.flow, outcome.flow.headers
             if flow.entered_tagged:
                 yield Violation(ingress, headers, outcome, frozenset())

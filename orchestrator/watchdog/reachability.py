@@ -53,9 +53,20 @@ class Reachability:
         for node, number in {**self._hosts, **self._cables, **self._instances}:
             self._ports[node].append(number)
 
-    def outcomes(self, ingress: Port, functions: Functions) -> Iterator[Outcome]:
-        """Follow every frame that can enter by a host port."""
+    def outcomes(self, ingress: Port, functions: Functions, repeats: bool) -> Iterator[Outcome]:
+        """Follow every frame that can enter by a host port.
+
+        Where the first switch just removes a priority tag, those frames repeat the untagged ones.
+        """
+        switch, followed = self._switches.get(ingress[0]), []
         for flow in ENTERING:
+            if switch and not (repeats or flow.entered_tagged):
+                sent = transfer(
+                    switch, ingress[1], flow.headers, flow.tags, flow.macs, flow.translated
+                )
+                if {*sent} in followed:
+                    continue
+                followed.append({*sent})
             yield from self._follow(ingress, flow, functions)
 
     def _follow(self, ingress: Port, entering: Flow, functions: Functions) -> Iterator[Outcome]:

@@ -1,6 +1,7 @@
 """`active` means that it works: what an instance must show before and while it has traffic."""
 
 from dataclasses import replace
+from ipaddress import ip_network
 
 import pytest
 
@@ -39,6 +40,17 @@ def test_an_update_onto_a_function_that_needs_12_s_loses_no_packet(mode, fault):
     assert world.ask(UpdateChain(WEB)).chain.state == "active"
     assert world.ping("a", "c").functions == ["firewall", "monitor"]
     assert world.now < began + 13
+
+
+def test_a_nat_is_ready_when_it_translates_and_not_when_it_forwards():
+    address = ip_network("192.0.2.1/32")
+    world = running(square({"b": 4}, nat={"mode": "routed"}))
+    request = world.submit(AddChain(replace(WEB, functions=("nat",), translated_source=address)))
+    world.run_for(12)
+    assert not world.ping("a", "c").delivered
+    world.boxes["nat-1"].translates_to = int(address[0])
+    world.run(lambda: request in world.answers, seconds=1)
+    assert world.ping("a", "c").packet["ipv4_src"] == int(address[0])
 
 
 def test_one_that_never_passes_probes_runs_with_a_warning_and_the_next_does_not_wait():

@@ -20,7 +20,7 @@ from orchestrator.control.network.routers import Routers
 from orchestrator.control.network.switches import Switches
 from orchestrator.model.chain import Chain
 from orchestrator.model.errors import FailedError
-from orchestrator.model.match import Match
+from orchestrator.model.match import Match, Prefix
 from orchestrator.model.network import Function, Network
 from orchestrator.steering import samples
 from orchestrator.steering.addresses import Addresses
@@ -57,6 +57,8 @@ class _Findings:
 
     probes: list[_Probe]
     """The place of each is the end of its token."""
+    translation: Prefix | None = None
+    """What it must make of the source address, if it can only be its chain's NAT."""
     pulse: int | None = None
     """The place of the usual packet that a router is known to pass."""
     versions: set[int] = field(default_factory=set)
@@ -103,11 +105,20 @@ class Health:
         if blocks := function.blocks:
             probes = [probe for probe in probes if not samples.fits(probe.sample, blocks)]
             probes += (_Probe("blocked", each) for each in samples.fitting(blocks, self._versions))
-        self._findings[state] = _Findings(probes)
+        self._findings[state] = _Findings(
+            probes, self._translation(function, chain) if chain else None
+        )
         if chain is None:
             self._best[function.name] = max(
                 _evidence(state), self._best.get(function.name, Evidence.NOTHING)
             )
+
+    def _translation(self, function: Function, chain: Chain) -> Prefix | None:
+        modes = [self._network.functions[name].effective_mode for name in chain.functions]
+        is_the_nat = (
+            function.mode == "routed" and modes.count("routed") + modes.count("untagged") == 1
+        )
+        return chain.translated_source if is_the_nat else None
 
     def forget(self, state: InstanceState) -> None:
         self._findings.pop(state, None)
@@ -251,7 +262,11 @@ class Health:
             found.pulse = place if found.pulse is None else found.pulse
             self._note_alive(state)
         elif state.status == "starting" and self._is_whole(state, label):
-            state.passes_packets = True
+            nat = found.translation
+            if nat is None or seen.answers or seen.source in nat:
+                state.passes_packets = True
+            elif seen.source.version == nat.version:
+                return None  # It forwards already, and has yet to load its rules.
             if not seen.answers and (macs := state.mac_pair) and state.numbers:
                 switch = self._switches.by_node[state.instance.node]
                 reply = write_sample(

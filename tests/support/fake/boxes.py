@@ -86,6 +86,8 @@ class Box:
             return packet
         if side == 0:
             self._connections[packet["ipv4_dst"], packet.get("tcp_src")] = packet["ipv4_src"]
-            return packet | {"ipv4_src": self.translates_to}
+            body = packet.get("payload", bytes(20))
+            body = body[:12] + self.translates_to.to_bytes(4) + body[16:]
+            return packet | {"ipv4_src": self.translates_to, "payload": body}
         inside = self._connections.get((packet["ipv4_src"], packet.get("tcp_dst")))
         return inside and packet | {"ipv4_dst": inside}
