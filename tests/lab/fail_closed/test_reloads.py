@@ -91,14 +91,19 @@ REFUSED = {
 }
 
 
+def listed(lab):
+    """Return the chains without their counters, which go on being read."""
+    return [chain | {"traffic": None} for chain in lab.ask("GET", "/v1/chains")["chains"]]
+
+
 @pytest.mark.parametrize(("scenario", "causes"), REFUSED.values(), ids=REFUSED)
 def test_a_reload_that_cannot_be_whole_is_refused_and_changes_nothing(lab, scenario, causes):
     a, b = hosts(lab, "a", "b")
-    before = lab.ask("GET", "/v1/chains")
+    before = listed(lab)
     done = reload(lab, scenario, check=False)
     assert done.returncode != 0, done.stdout
     assert all(cause in done.stderr for cause in causes), done.stderr
-    assert lab.ask("GET", "/v1/chains") == before
+    assert listed(lab) == before
     assert_carried(lab, udp_both_versions(a, b, 6000), b, ["firewall"])
     assert_carried(lab, udp_both_versions(a, b, 1500, 6001), b, ["monitor"])
     assert_carried(lab, udp_both_versions(a, b, 5990, 7000), b)
