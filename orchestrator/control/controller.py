@@ -19,6 +19,7 @@ from orchestrator.control.chains.reclassifier import Reclassifier
 from orchestrator.control.chains.reconciler import Reconciler
 from orchestrator.control.chains.registry import Registry
 from orchestrator.control.chains.reoptimizer import Reoptimizer
+from orchestrator.control.chains.reporter import Reporter
 from orchestrator.control.chains.requests import Requests
 from orchestrator.control.chains.retry_queue import RetryQueue
 from orchestrator.control.kernel.event_log import EventLog
@@ -148,8 +149,8 @@ class Controller:
             ledger, options, scheduler, journal, availability, switches, instances, hosts,
             registry, allocator, classifier, reclassifier)
         reconciler = Reconciler(
-            scheduler, locks, journal, events, metrics, availability, discovered, switches,
-            registry, queue, allocator, classifier, keeper, placer, installer)
+            scheduler, locks, journal, Reporter(events, metrics), availability, discovered,
+            switches, registry, queue, allocator, classifier, keeper, placer, installer)
         self._failures = FailureHandler(
             ledger, scheduler, outbox, events, availability, discovered, registry, queue,
             allocator, classifier, reclassifier, reconciler)

@@ -1,4 +1,7 @@
-"""`format_1.json` is a store of that format, in the middle of a move. It must always open."""
+"""Stores of format 1, which must always open.
+
+`format_1.json` is in the middle of a move. `format_1_modes.json` has every key added since.
+"""
 
 import json
 from pathlib import Path
@@ -12,13 +15,25 @@ from orchestrator.store.interface import StoreError
 from tests.support.fake.network import FakeNetwork
 from tests.support.fake.square import square
 
-STORED = json.loads(Path(__file__).with_name("format_1.json").read_text())
+STORED, MODES = (
+    json.loads(Path(__file__).with_name(name).read_text())
+    for name in ("format_1.json", "format_1_modes.json")
+)
 
 
 def test_every_kind_of_record_reads_and_writes_back_unchanged():
-    records = decode(STORED)
-    assert {kind for kind, _ in records} == set(get_args(Kind))
-    assert json.loads(json.dumps(encode(records))) == STORED
+    assert {kind for kind, _ in decode(STORED) | decode(MODES)} == set(get_args(Kind))
+    for stored in STORED, MODES:
+        assert json.loads(json.dumps(encode(decode(stored)))) == stored
+
+
+def test_a_controller_takes_up_a_spread_step_and_a_router_that_a_chain_keeps():
+    firewall = {"mode": "bridge", "scale_out": True, "rate": 10}
+    network = square({"b": 4}, firewall=firewall, nat={"mode": "routed", "stateful": True})
+    world = FakeNetwork(network)
+    world.store = {key: json.dumps(record) for key, record in MODES.items()}
+    steps = world.start().view("web").placement.steps
+    assert [step.instances for step in steps] == [("firewall-1", "firewall-2"), ("nat-1",)]
 
 
 def test_a_controller_takes_it_up_whole():

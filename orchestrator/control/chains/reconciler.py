@@ -15,6 +15,7 @@ from orchestrator.control.chains.keeper import Keeper
 from orchestrator.control.chains.path_allocator import PathAllocator
 from orchestrator.control.chains.placer import FIRST_ATTEMPT, Attempt, Placer
 from orchestrator.control.chains.registry import Registry
+from orchestrator.control.chains.reporter import Reporter
 from orchestrator.control.chains.retry_queue import RetryQueue
 from orchestrator.control.chains.state import (
     CLEAN_UP_SECONDS,
@@ -26,10 +27,8 @@ from orchestrator.control.chains.state import (
     Phase,
     bypassed,
 )
-from orchestrator.control.kernel.event_log import EventLog
 from orchestrator.control.kernel.journal import Journal, NotStoredError
 from orchestrator.control.kernel.scheduler import Future, KeyedLock, Scheduler
-from orchestrator.control.messages.metrics import Metrics
 from orchestrator.control.messages.records import Kind, PathRecord, neighbour_route
 from orchestrator.control.network.availability import Availability
 from orchestrator.control.network.instance_state import InstanceState, StartError
@@ -59,8 +58,7 @@ class Reconciler:
     _scheduler: Scheduler
     _locks: KeyedLock
     _journal: Journal
-    _events: EventLog
-    _metrics: Metrics
+    _reporter: Reporter
     _availability: Availability
     _discovered: Future[None]
     _switches: Switches
@@ -307,7 +305,7 @@ class Reconciler:
                 return await self.move(state, chain, found, cause, why)
             reasons.append(found.reason)
         if cause == "arrival" and isinstance(state, ChainState):
-            self._metrics.rejections["capacity"] += 1
+            self._reporter.rejected()
         if not state.is_fulfilled:
             self._take_down(state, reasons[0])
         elif cause == "failure":  # It goes on bypassing.
@@ -349,12 +347,12 @@ class Reconciler:
         self._queue.note_success(state)
         if old:
             routes.append(self._count_route_user(old.chain, -1))
-        self._report_move(old, version, cause, why)
+        self._reporter.moved(old, version, cause, why)
         if broken_at is not None:
-            self._metrics.seconds["recover"].add(self._scheduler.now() - broken_at)
+            self._reporter.took("recover", self._scheduler.now() - broken_at)
         if cause in ("arrival", "update"):
             await self._scheduler.within(CLEAN_UP_SECONDS, routes)
-        self._metrics.seconds["install"].add(self._scheduler.now() - began)
+        self._reporter.took("install", self._scheduler.now() - began)
         return retired
 
     async def _cut_over(self, state: PathState, version: PathVersion) -> Future[None]:
@@ -414,7 +412,7 @@ class Reconciler:
         state.reason = reason
         self._queue.add(state)
         if event and isinstance(state, ChainState):
-            self._events.add(event, reason, state.chain.id)
+            self._reporter.stuck(state.chain.id, event, reason)
             self._registry.save(state)
 
     async def _remove(self, state: PathState) -> bool:
@@ -443,19 +441,6 @@ class Reconciler:
         self._keeper.let_go(state)
         self._classifier.update(state)
         self._registry.remove(state)
-
-    def _report_move(
-        self, old: PathVersion | None, new: PathVersion, cause: Cause, why: str
-    ) -> None:
-        id, where = new.chain.id, _describe(new)
-        if cause == "arrival":
-            self._metrics.admissions += 1
-            self._events.add("placed", f"placed {where}", id)
-        elif old is None:
-            self._events.add("up", f"placed again {where}", id)
-        else:
-            self._metrics.moves[cause] += 1
-            self._events.add("moved", f"{why}: now {where}; was {_describe(old)}", id)
 
     # Neighbour routes
 
@@ -508,12 +493,3 @@ def _next_rank(state: PathState, chain: Chain) -> int:
     if state.serving:
         old = state.serving.chain
     return state.rank ^ (old is not None and traffic_of(old) != traffic_of(chain))
-
-
-def _describe(version: PathVersion) -> str:
-    path = version.placement.path
-    steps = ", ".join(
-        f"{' + '.join(step.instances)} on {path[step.hop]}" for step in version.placement.steps
-    )
-    around = f", bypassing {', '.join(bypassed(version))}" if bypassed(version) else ""
-    return f"along {' > '.join(path)}{f' through {steps}' if steps else ''}{around}"
