@@ -93,7 +93,7 @@ REFUSED = {
 
 def listed(lab):
     """Return the chains without their counters, which go on being read."""
-    return [chain | {"traffic": None} for chain in lab.ask("GET", "/v1/chains")["chains"]]
+    return [chain | {"traffic": None} for chain in lab.ask("GET", "/v1/chains")]
 
 
 @pytest.mark.parametrize(("scenario", "causes"), REFUSED.values(), ids=REFUSED)
