@@ -60,7 +60,9 @@ def test_fifty_connections_survive(tmp_path):
 
             set_link("west", "north", "up")
             await_links()
-            assert lab.ask("POST", "/v1/reoptimize", {"reroute": True})["moved"] == ["out"]
+            lab.ask("POST", "/v1/reoptimize", {"reroute": True, "wait": False, "time_limit": 1})
+            # Its solver may have to be compiled first.
+            wait_for(lambda: "south" not in lab.chain("out")["placement"]["path"], 400, every=0.2)
             assert_kept_on("west", "north", "east")
 
             lab.ask("PUT", "/v1/chains/out", out([*KEPT, "monitor"], bypass=["monitor"]))

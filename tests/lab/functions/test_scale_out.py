@@ -52,7 +52,7 @@ def test_connections_use_every_member_and_stay_with_it(lab, mode):
         wait_for(lambda: first[1] not in members(lab), what="a new member")
         assert members(lab)[::2] == first[::2]
         assert_alive([by_port[port] for port in shares[0] | shares[2]])
-    with connections(lab, "a", "c", 40, port=8080) as pairs:
+    with connections(lab, "a", "c", 40) as pairs:
         assert_alive(pairs)
         assert known_to(lab, members(lab)[1])
     assert operator.doctor(lab) == (0, set())

@@ -3,6 +3,7 @@
 import contextlib
 import re
 import socket
+import struct
 
 import yaml
 
@@ -59,6 +60,8 @@ def connections(lab, source, destination, count, port=8080, version=4):
     with contextlib.ExitStack() as stack:
 
         def kept(end):
+            # Closed with a reset, so that nothing is retransmitted into the next test.
+            end.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
             end.settimeout(30 * SLOWDOWN)
             return stack.enter_context(end)
 
