@@ -17,8 +17,10 @@ from orchestrator.control.messages.effects import (
     Save,
     Solve,
     Start,
+    StopOrphan,
 )
 from orchestrator.drivers.interface import Driver, DriverError
+from orchestrator.drivers.namespace.driver import stop_orphan
 from orchestrator.drivers.options import mac_address
 from orchestrator.model.errors import FailedError
 from orchestrator.model.network import PortName
@@ -96,6 +98,8 @@ class Term:
             return self._store.commit(encode(effect.records))
         if isinstance(effect, Solve):
             return self._solvers.solve(effect)
+        if isinstance(effect, StopOrphan):
+            return stop_orphan(effect.instance)
         driver = self._drivers[effect.instance.function]
         if isinstance(effect, Start):
             return _start(driver, effect.instance)

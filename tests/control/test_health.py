@@ -143,3 +143,10 @@ def test_doctor_forgets_a_start_failure_once_no_chain_waits_for_the_function():
     assert [each.subject for each in world.controller.doctor()] == ["function firewall"]
     world.ask(RemoveChain("web"))
     assert world.controller.doctor() == []
+
+
+def test_the_last_words_of_one_that_takes_its_ports_along_are_told():
+    world = running(square(), [GUARDED])
+    world.last_words["firewall"] = "out of memory"
+    world.kill_instance("firewall-1")
+    world.run(lambda: any("out of memory" in each for each in messages(world)))

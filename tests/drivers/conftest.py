@@ -22,9 +22,9 @@ def namespace_driver(ovs, monkeypatch):
     monkeypatch.setenv("OVS_RUNDIR", str(ovs.home))
     made = []
 
-    def make(options, datapath_id=1, node="a", **keys):
+    def make(options, datapath_id=1, **keys):
         function = Function("f", 100, 1, driver=options, **keys)
-        network = Network([Node(node, 4, datapath_id=datapath_id)], [], [function])
+        network = Network([Node("a", 4, datapath_id=datapath_id)], [], [function])
         made.append(NamespaceDriver(function, network))
         return made[-1]
 

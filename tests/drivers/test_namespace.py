@@ -74,10 +74,12 @@ def test_two_networks_may_use_the_same_names(namespace_driver, ovs):
     assert one.check(INSTANCE, ports)
 
 
-def test_an_instance_is_stopped_after_its_node_is_removed(namespace_driver, ovs, monkeypatch):
+def test_an_instance_is_stopped_after_its_datapath_id_is_changed(
+    namespace_driver, ovs, monkeypatch
+):
     monkeypatch.setenv("SFC_STATE_DIR", str(ovs.home))
     port, _ = namespace_driver({"kind": "pass"}).start(INSTANCE)
-    namespace_driver({"kind": "pass"}, node="b").stop(INSTANCE)
+    namespace_driver({"kind": "pass"}, datapath_id=2).stop(INSTANCE)
     assert not traces(ovs, port)
 
 

@@ -57,6 +57,16 @@ class Stop:
 
 
 @dataclass(frozen=True)
+class StopOrphan:
+    """Stop an instance whose function or node is gone from the scenario, and tell if that worked.
+
+    It has no driver any more, so only a kind of instance that needs no options can be stopped.
+    """
+
+    instance: Instance
+
+
+@dataclass(frozen=True)
 class Solve:
     """Call `work` in another process, with a budget of so many seconds, and return its result."""
 
@@ -64,7 +74,7 @@ class Solve:
     seconds: float
 
 
-Effect = Save | Start | ReadLog | Check | Stop | Solve
+Effect = Save | Start | ReadLog | Check | Stop | StopOrphan | Solve
 
 
 @dataclass(frozen=True, slots=True)

@@ -8,7 +8,14 @@ from orchestrator.control.kernel.event_log import EventLog
 from orchestrator.control.kernel.journal import Journal, NotStoredError
 from orchestrator.control.kernel.outbox import Outbox
 from orchestrator.control.kernel.scheduler import Future, Scheduler, backoff
-from orchestrator.control.messages.effects import Attachment, Check, ReadLog, Start, Stop
+from orchestrator.control.messages.effects import (
+    Attachment,
+    Check,
+    ReadLog,
+    Start,
+    Stop,
+    StopOrphan,
+)
 from orchestrator.control.messages.metrics import Metrics
 from orchestrator.control.messages.records import InstanceRecord
 from orchestrator.control.network.availability import Availability, Exclusion, ResourceFailure
@@ -24,6 +31,7 @@ from orchestrator.model.chain import Chain
 from orchestrator.model.errors import FailedError
 from orchestrator.model.ledger import Ledger, Resource
 from orchestrator.model.network import Network, PortName
+from orchestrator.model.plan import Instance
 
 PORT_WAIT_SECONDS = 5.0
 LAST_WORDS_SECONDS = 2.0
@@ -58,6 +66,7 @@ class Instances:
         self._start_failures: Counter[Resource] = Counter()
         self._suspect: set[Resource] = set()
         self._adopted: Future[None] = Future()
+        self._orphans: list[Instance] = []
 
     def use(self, ids: Iterable[str], chain: Chain) -> list[InstanceState]:
         """Count one more user of some instances in the ledger, and start those that are new."""
@@ -104,6 +113,8 @@ class Instances:
     def check_ports(self, switch: SwitchState) -> None:
         for state in dict.fromkeys(self.at[switch.node].values()):
             if state.ports and _numbers(switch, state.ports) != state.numbers:
+                if state.status == "running":
+                    self._scheduler.spawn(self._tell_last_words(state))
                 self.fail(state, "a port of it is down or gone")
 
     def hear(self, state: InstanceState, port: int, frame: bytes) -> None:
@@ -126,9 +137,7 @@ class Instances:
     def restore(self, record: InstanceRecord) -> None:
         instance = record.instance
         if instance.node not in self.at or instance.function not in self._network.functions:
-            self._events.add(
-                "instance", f"instance {instance.id} is left as it is: it has no driver"
-            )
+            self._orphans.append(instance)
             self._journal.put("instance", instance.id, None)
             return
         function = self._network.functions[instance.function]
@@ -153,13 +162,23 @@ class Instances:
         """Ask the drivers about the stored instances, and stop those that no chain took up."""
         stored = list(self.states.values())
         unfinished = [state for state in stored if state.status == "failed"]
-        for check in [self._scheduler.spawn(self._check(state)) for state in stored]:
-            await check
+        # An orphan goes before anything starts, since its id is free again.
+        work = [*map(self._check, stored), *map(self._stop_orphan, self._orphans)]
+        for task in [self._scheduler.spawn(each) for each in work]:
+            await task
         self.release(unfinished)
         self._adopted.finish()
         await self._discovered
         self.release(state for state in stored if state not in unfinished)
         await self._keep_checking()
+
+    async def _stop_orphan(self, instance: Instance) -> None:
+        try:
+            why = "" if await self._outbox.call(StopOrphan(instance)) else "it has no driver"
+        except FailedError as error:
+            why = str(error)
+        if why:
+            self._events.add("instance", f"instance {instance.id} is left as it is: {why}")
 
     async def _keep_checking(self) -> None:
         scheduler, every = self._scheduler, self._options.check_every
@@ -179,6 +198,12 @@ class Instances:
             return  # A check that breaks proves nothing about the instance.
         if not runs and state.users:
             self.fail(state, await self._explained(state, "its driver says that it does not run"))
+
+    async def _tell_last_words(self, state: InstanceState) -> None:
+        """A program that ends may take its ports along. The repair does not wait to learn why."""
+        failed = f"instance {state.instance.id} has failed"
+        if (explained := await self._explained(state, failed)) != failed:
+            self._events.add("instance", explained)
 
     async def _explained(self, state: InstanceState, why: str) -> str:
         """Add the last line that the instance's program wrote."""

@@ -59,7 +59,7 @@ class NamespaceDriver:
                 sandbox.start(
                     instance,
                     replace(self._recipe, run=tuple(templates.fill(self._recipe.run, values))),
-                    self._home().bridge(values["datapath_id"]),
+                    _home(self._lab).bridge(values["datapath_id"]),
                     environment=templates.environment(linux.environment(), given, values),
                     notes={"recipe": digest, "owner": _owner(instance)},
                 )
@@ -77,11 +77,8 @@ class NamespaceDriver:
     def stop(self, instance: Instance) -> None:
         with _as_driver_error():
             self._sandbox(instance).stop()
-            # A reload may have removed the node, or changed its datapath id.
-            owner = _owner(instance)
-            for sandbox in self._home().sandboxes() if owner and not self._lab else ():
-                if sandbox.note("owner") == owner:
-                    sandbox.stop()
+            if not self._lab:
+                stop_orphan(instance)  # A reload may have changed its node's datapath id.
 
     def _read_options(self, function: Function) -> NamespaceOptions:
         options = read_options(function, NamespaceOptions)
@@ -97,14 +94,9 @@ class NamespaceDriver:
         if lack := [name for tool, name in PACKAGES.items() if not shutil.which(tool, path=path)]:
             raise DriverError(f"the namespace driver needs: apt-get install {' '.join(lack)}")
 
-    def _home(self) -> Home:
-        if not self._lab:
-            return Home()
-        return Home.of_lab(json.loads((self._lab / LAB_SETUP).read_bytes())["id"])
-
     def _sandbox(self, instance: Instance) -> Sandbox:
         datapath_id = templates.values_of(instance, self._network)["datapath_id"]
-        return self._home().sandbox(instance.id, datapath_id)
+        return _home(self._lab).sandbox(instance.id, datapath_id)
 
 
 class LabDriver(NamespaceDriver):
@@ -116,6 +108,24 @@ class LabDriver(NamespaceDriver):
     def _require(self) -> None:
         if not self._lab:
             raise DriverError("the lab driver works only in a controller of `sfc lab up`")
+
+
+def stop_orphan(instance: Instance) -> bool:
+    """Stop an instance without knowing its function or its switch, and tell whether it was here."""
+    lab, owner = os.environ.get(LAB_VARIABLE), _owner(instance)
+    with _as_driver_error():
+        found = [
+            sandbox
+            for sandbox in _home(lab).sandboxes()
+            if owner and sandbox.note("owner") == owner
+        ]
+        for sandbox in found:
+            sandbox.stop()
+    return bool(found)
+
+
+def _home(lab: str | None) -> Home:
+    return Home.of_lab(json.loads((lab / LAB_SETUP).read_bytes())["id"]) if lab else Home()
 
 
 def _owner(instance: Instance) -> str:

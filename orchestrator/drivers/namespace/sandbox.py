@@ -102,7 +102,7 @@ class Sandbox:
         """Return one of the `notes` that it was started with."""
         try:
             return json.loads((self._files / "notes").read_bytes()).get(name)
-        except (FileNotFoundError, ValueError):
+        except (OSError, ValueError):
             return None
 
     def start(

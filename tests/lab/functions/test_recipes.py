@@ -73,3 +73,13 @@ def test_the_recorder(lab):
     recorded = wait_for(with_the_reply)
     assert "10.0.0.1 > 10.0.0.3: ICMP echo request" in recorded and "802.1Q" not in recorded
     assert lab.counters()[id].forward >= 2
+
+
+def test_a_reload_that_removes_a_function_stops_its_instance(lab):
+    operator.reload(lab, SCENARIO | {"chains": [CHAINS["recorded"]]})
+    [id] = steps(lab.settled("recorded"))
+    namespace = lab.folder.home.sandbox(id).namespace
+    rest = {name: keys for name, keys in SCENARIO["functions"].items() if name != "recorder"}
+    operator.reload(lab, SCENARIO | {"functions": rest})
+    wait_for(lambda: namespace not in lab.folder.namespaces(), what="the instance to stop")
+    operator.reload(lab, SCENARIO)

@@ -397,6 +397,8 @@ class FakeNetwork(Fabric):
                 return instance.id in self.boxes, None
             case effects.Stop(instance):
                 return self.kill_instance(instance.id), None
+            case effects.StopOrphan():
+                return False, None
             case effects.Solve() if self.solver_dead:
                 return None, "the solver's process died"
             case effects.Solve(work, seconds):
