@@ -8,14 +8,31 @@ import pytest
 import yaml
 
 from tests.support.lab import operator
-from tests.support.lab.functions import CHAINS, FUNCTIONS, datagrams_pass, steps
+from tests.support.lab.functions import (
+    BRIDGE,
+    CHAINS,
+    FUNCTIONS,
+    connections,
+    datagrams_pass,
+    program,
+    steps,
+)
 from tests.support.lab.running import TRIANGLE
 from tests.support.waiting import wait_for
 
 pytestmark = pytest.mark.lab
 
 SCENARIO = yaml.safe_load(TRIANGLE.read_text()) | {"chains": []}
-SCENARIO["functions"] |= FUNCTIONS
+SCENARIO["functions"] |= FUNCTIONS | {
+    "nat6": program(
+        "ip6tables -t nat -A POSTROUTING -o outside -j SNAT --to 2001:db8::9", mode="routed"
+    ),
+    "refuser": program(
+        f"iptables -A FORWARD -p tcp --dport 23 -j REJECT --reject-with tcp-reset\n{BRIDGE}"
+        "ip route add default dev br0  # Linux sends no reset without a route.",
+        mode="bridge",
+    ),
+}
 
 
 def test_the_payload_filter(lab):
@@ -37,6 +54,17 @@ def test_the_nat(lab):
     assert operator.doctor(lab) == (0, set())
 
 
+def test_a_nat_for_ipv6(lab):
+    lab.add(CHAINS["translated"] | {"functions": ["nat6"], "translated_source": "2001:db8::9"})
+    assert lab.transfer("lyon", "turin", version=6) == "2001:db8::9"
+
+
+def test_a_bridges_reset_reaches_the_client(lab):
+    lab.add(CHAINS["filtered"] | {"functions": ["refuser"]})
+    with pytest.raises(ConnectionRefusedError), connections(lab, "lyon", "turin", 1, port=23):
+        pass
+
+
 def test_the_intercepting_proxy(lab):
     before = set(Path("/dev/shm").glob("sfc*"))
     lab.add(CHAINS["web"])
@@ -47,7 +75,7 @@ def test_the_intercepting_proxy(lab):
         for each in listener, client:
             each.settimeout(30)
         client.connect(listener.getsockname())
-        client.sendall(f"GET / HTTP/1.0\r\nHost: {lab.address('turin')}\r\n\r\n".encode())
+        client.sendall(b"GET / HTTP/1.0\r\nHost: shop.invalid\r\n\r\n")
         server, (seen, _) = listener.accept()
         with server:
             request = server.recv(4096)
