@@ -4,6 +4,7 @@
 """
 
 import random
+import re
 import sys
 from collections import Counter
 from dataclasses import replace
@@ -47,7 +48,7 @@ class Run:
         """For each chain: its number, and its stateful instances since it last lost connections."""
         self.world.start().ready()
         self.watch = Watch(self.world, self._asked)
-        self.swaps = []
+        self.swaps, self.dead_taps = [], set()
         for switch in self.world.switches.values():
             switch.table.break_tie = self.rng.choice  # Old and new entries tie for a moment.
         self.world.watch = self._move_packets
@@ -172,7 +173,7 @@ class Run:
                 lambda: world.renumber(node),
                 self._start_without_an_ingress,
                 lambda: world.slow_to_start.add(rng.choice(list(world.network.functions))),
-                lambda: box and world.kill_instance(box.instance.id),
+                lambda: box and self._kill(box),
                 lambda: box and setattr(box, "passes", box.mode == "tap"),
                 lambda: box and setattr(box, "fails_open", True),
                 lambda: world.will_not_start.add(rng.choice(list(world.network.functions))),
@@ -204,6 +205,13 @@ class Run:
     def run_for(self, seconds):
         self._land_packets()
         self.world.run_for(seconds)
+
+    def _kill(self, box):
+        """Packets go on past a dead tap until the controller has heard of it."""
+        self.world.kill_instance(box.instance.id)
+        if box.mode == "tap":
+            self.dead_taps.add(box.instance.id)
+            self.watch.excuse(lambda: self.dead_taps.discard(box.instance.id) or True)
 
     def _delete_a_rule(self, switch):
         key = self.rng.choice([*switch.table.rules] or [0])
@@ -322,6 +330,17 @@ class Run:
         self.on_output(output)
         if isinstance(output, Event) and output.kind in ("connections", "removed"):
             self.kept.pop(output.chain, None)
+        elif isinstance(output, Event) and output.kind == "moved" and output.chain in self.kept:
+            # A step that one update takes away and the next brings back is a new one.
+            number, steps = self.kept[output.chain]
+            now = output.message.partition("; was ")[0]
+            counts = Counter(
+                part.split()[0].rpartition("-")[0] for part in re.split("through |, ", now)[1:]
+            )
+            self.kept[output.chain] = (
+                number,
+                {c: ids for c, ids in steps.items() if c[1] < counts[c[0]]},
+            )
 
     def _has_its_packets(self, chain, views):
         """Tell whether a chain is one of IDS, and no wide one can take or drop its packets."""
@@ -345,7 +364,7 @@ class Run:
             self.travellers.append((chain, journey, way, self.forms[chain.id].copy()))
 
     def _judge(self, chain, reverse, journey, forms):
-        if journey.delivered is None:
+        if journey.delivered is None or self.dead_taps:
             return
         self.counts["packets delivered"] += 1
         met = journey.functions[::-1] if reverse else journey.functions
