@@ -5,7 +5,7 @@ import json
 from orchestrator.control.messages import commands, effects, openflow
 from orchestrator.control.messages.views import Event
 from orchestrator.service.encoding import encode
-from orchestrator.steering.rules import Meter
+from orchestrator.steering.rules import Rule
 from orchestrator.steering.trace import describe
 
 
@@ -47,7 +47,9 @@ def state_of(controller):
 
 
 def _item(item):
-    return f"meter {tuple(item)}" if isinstance(item, Meter) else describe(item)
+    return (
+        describe(item) if isinstance(item, Rule) else f"{type(item).__name__.lower()} {tuple(item)}"
+    )
 
 
 def _chain(view):

@@ -114,7 +114,7 @@ class Fabric:
                 journey.punted = switch.node, in_port, packet
             elif box and box.mode == "tap":
                 journey.instances += [box.instance] * box.inspects(packet)
-            else:
+            elif port in switch.ports or port in switch.hosts:
                 rest.append((port, packet))
         return rest
 
