@@ -126,7 +126,7 @@ class Controller:
             network, addresses, options, scheduler, outbox, events, metrics, availability, self)
         links = Links(network, scheduler, journal, events, availability, switches)
         hosts = Hosts(network, addresses, scheduler, journal, switches, probes)
-        routers = Routers(switches, probes)
+        routers = Routers(addresses, switches, probes)
         health = Health(network, addresses, scheduler, outbox, switches, probes, routers)
         instances = Instances(
             network, ledger, options, scheduler, outbox, journal, events, metrics, availability,

@@ -83,6 +83,17 @@ def test_one_that_is_not_ready_in_time_fails_its_chain_alone_with_its_last_words
     assert world.ping("a", "c", tcp_dst=25).delivered and not world.ping("a", "c").delivered
 
 
+def test_a_chain_whose_function_keeps_failing_to_start_shows_the_cause_throughout():
+    world = starting("fails_open", True, blocks=TELNET)
+    world.chains = [GUARDED]
+    world.restart()
+    for _ in range(12):
+        world.run_for(5)
+        assert world.view("web").state == "down" and "`blocks`" in world.view("web").reason
+    world.on_start = lambda box: None
+    world.run(lambda: world.view("web").state == "active")
+
+
 def test_one_that_dies_while_it_starts_is_given_up_at_once():
     world = starting("passes", startup=90_000)
     began, request = world.now, world.submit(AddChain(GUARDED))

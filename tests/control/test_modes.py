@@ -205,6 +205,23 @@ def test_a_router_s_question_for_its_next_hop_is_answered_by_rules_after_the_fir
     assert said.address == ip_address(hop)
 
 
+def test_a_router_without_a_gateway_is_answered_for_the_hosts_of_a_chain_that_comes_later():
+    world = running(network("routed"), [WEB])
+    box = world.boxes["firewall-1"]
+
+    def question(host):
+        asking = frames.arp("192.168.1.2", host, sender_mac=box.macs[1])
+        return frames.ethernet(asking, source=box.macs[1])
+
+    world.inject("b", box.ports[1], question("10.0.0.3"))
+    world.run_for(0.1)
+    world.add(replace(WEB, id="later", destination="d"))
+    ((out, answer),) = world.switches["b"].table.process(
+        box.ports[1], packet_of(question("10.0.0.4"))
+    )
+    assert (out, answer["arp_spa"], answer["arp_sha"]) == (box.ports[1], 0x0A000004, NEXT_HOP)
+
+
 def test_hosts_in_a_subnet_are_told_apart_and_an_unknown_one_gets_a_broadcast():
     hosts = {"c": (HostPort(1, (ip_network("10.3.0.0/16"),)),)}
     world = running(network("routed", hosts=hosts), [WEB])

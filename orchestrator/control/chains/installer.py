@@ -69,6 +69,7 @@ class Installer:
                 await instance.started
                 if instance.error:
                     raise instance.error
+                self._instances.expect(instance, version.chain)
             steps, chain = version.placement.steps, version.chain
             is_routed = any(each.function.mode == "routed" for each in version.instances)
             if is_routed or any(step.instances[1:] for step in steps):

@@ -217,7 +217,11 @@ class ChainState(PathState):
         """The version whose placement users are told of."""
         if self.working:
             return None if _why_blocked(self.working) else self.working
-        return self.staged if self.staged and self.staged.works else None
+        if self.staged is None or not self.staged.works:
+            return None
+        # Another start may take minutes to fail as the last did, and must not hide that cause.
+        is_doubted = any(each.is_doubted for each in self.staged.instances)
+        return None if is_doubted and self.phase is Phase.DOWN else self.staged
 
     def view(self) -> ChainView:
         version = self.shown

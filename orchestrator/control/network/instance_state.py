@@ -35,6 +35,8 @@ class InstanceState:
     """Done when the start has ended, well or badly."""
     stopped: Future[None] = field(default_factory=Future)
     """Done when the first attempt to stop it has ended."""
+    is_doubted: bool = False
+    """It has yet to run, and the one of its function before it failed to start."""
     probed: bool = False
     """The probes that are sent while it runs come through it."""
     passes_packets: bool = False

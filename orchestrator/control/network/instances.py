@@ -77,6 +77,7 @@ class Instances:
                 self.states[id] = InstanceState(
                     instance, self._network.functions[instance.function]
                 )
+                self.states[id].is_doubted = instance.function in self.start_errors
                 self._scheduler.spawn(self._start(self.states[id], chain))
             states.append(self.states[id])
             states[-1].users += 1
@@ -124,6 +125,11 @@ class Instances:
         if leak := self._health.hear(state, port, frame):
             self.fail(state, failing_open(leak))
         if state.status == "running" and (has_news or state.probed != was_probed):
+            self._save(state)
+
+    def expect(self, state: InstanceState, chain: Chain) -> None:
+        """Prepare a running instance for one more chain."""
+        if state.status == "running" and self._routers.expect(state, chain):
             self._save(state)
 
     def is_gone(self, id: str) -> bool:
@@ -239,6 +245,7 @@ class Instances:
         if state.error:
             self._exclude(state)
         self._routers.update(state)
+        state.is_doubted &= state.error is not None
         state.started.finish()
 
     def _warn_if_unproven(self, state: InstanceState) -> None:

@@ -6,9 +6,11 @@ from dataclasses import dataclass
 from orchestrator.control.network.instance_state import InstanceState
 from orchestrator.control.network.probe_sender import ProbeSender
 from orchestrator.control.network.switches import RuleRef, Switches, claim, release
+from orchestrator.model.chain import Chain
+from orchestrator.steering.addresses import Addresses, within
 from orchestrator.steering.packets import answer, ask_anyone, is_foreign, read_claim
 from orchestrator.steering.resolution import router_rules
-from orchestrator.steering.samples import fitting
+from orchestrator.steering.samples import first_host, fitting
 
 MAX_QUESTIONS = 256
 """For one instance. The controller itself answers the rest, each time."""
@@ -18,6 +20,7 @@ MAX_QUESTIONS = 256
 class Routers:
     """Owns the rules on routed instances' ports that belong to no chain."""
 
+    _addresses: Addresses
     _switches: Switches
     _probes: ProbeSender
 
@@ -38,6 +41,26 @@ class Routers:
                 for rule in router_rules(port, asked, blocked, state.status == "starting")
             )
         release(before)
+
+    def expect(self, state: InstanceState, chain: Chain) -> bool:
+        """Answer ahead for a chain's hosts, and tell whether there is news to store.
+
+        A router without a gateway asks for each host, perhaps only once the controller is gone.
+        """
+        asked = {
+            (port, question.address.version): question
+            for (port, target), question in state.questions.items()
+            if target and self._addresses.home(target)
+        }
+        count = len(state.questions)
+        for (port, version), question in asked.items():
+            for node in chain.source, chain.destination:
+                for host in map(first_host, within(self._addresses.at(node), None, version)):
+                    if len(state.questions) < MAX_QUESTIONS // 2:
+                        state.questions.setdefault((port, host), question._replace(asks_for=host))
+        if has_news := len(state.questions) > count:
+            self.update(state)
+        return has_news
 
     def ask_for_macs(self, state: InstanceState, ports: Sequence[int]) -> None:
         for port in dict.fromkeys(ports):
