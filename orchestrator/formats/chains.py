@@ -53,9 +53,9 @@ class ChainDocument(Document):
 
     id: Name
     source: Name
-    """The node whose hosts send."""
+    """The node whose hosts send, or one host by its name."""
     destination: Name
-    """The node whose hosts receive."""
+    """The node whose hosts receive, or one host by its name."""
     bandwidth: Bandwidth
     """Mbit/s to reserve, or a string with a unit."""
     functions: _Functions
@@ -89,22 +89,23 @@ class ChainDocument(Document):
             raise BadInputError(message, ("translated_source",))
         chain = Chain(**{**self.__dict__, "match": match})
         if network is not None:
+            chain = chain.at_its_hosts(network)
             chain.check(network)
         return chain
 
 
 def chain_from_document(document: Any, network: Network | None = None) -> Chain:
-    """Return the chain that a document describes. With a network, its names are checked too."""
+    """Return the chain that a document describes. With a network, its names are looked up."""
     with naming_fields():
         return validate(ChainDocument, document).to_chain(network)
 
 
 def chain_to_document(chain: Chain) -> dict[str, Any]:
-    """Return a document that reads back as an equal chain. Defaults are left out."""
+    """Return a document that reads back, on its network, as an equal chain, without defaults."""
     return present(
         id=chain.id,
-        source=chain.source,
-        destination=chain.destination,
+        source=chain.ends[0],
+        destination=chain.ends[1],
         bandwidth=tidy(chain.bandwidth),
         max_latency=None if chain.max_latency is None else tidy(chain.max_latency),
         functions=list(chain.functions),

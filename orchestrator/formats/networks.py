@@ -139,6 +139,8 @@ class HostPortDocument(Document):
     """The addresses and subnets behind the port."""
     mac: Mac | None = None
     """The one host or router on the port. Delivered packets are addressed to it."""
+    name: Name | None = None
+    """What a chain calls the port, to take only its addresses. No node or other host has it."""
 
 
 class NodeDocument(Document):
@@ -219,7 +221,9 @@ def function_to_document(function: Function) -> dict[str, Any]:
 
 def node_to_document(node: Node) -> dict[str, Any]:
     hosts = [
-        present(port=host.port, addresses=list(map(str, host.addresses)), mac=host.mac)
+        present(
+            name=host.name, port=host.port, addresses=list(map(str, host.addresses)), mac=host.mac
+        )
         for host in node.hosts or ()
     ]
     return present(

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import combinations, pairwise
 from math import fsum, inf
+from typing import Any
 
 from orchestrator.model.errors import BadInputError
 from orchestrator.model.match import Match, Prefix
@@ -38,6 +39,9 @@ class Chain:
     """Functions to go around while they are down."""
     translated_source: Prefix | None = None
     """What a NAT in the chain turns the source address into, so replies can be recognised."""
+    source_host: str | None = None
+    """The one host of the node `source` whose packets the chain takes. None: all of them."""
+    destination_host: str | None = None
 
     def __post_init__(self) -> None:
         if len(self.functions) > MAX_FUNCTIONS:
@@ -92,14 +96,28 @@ class Chain:
         """What one step puts on its instance."""
         return self.bandwidth * 2 if self.symmetric else self.bandwidth
 
+    @property
+    def ends(self) -> tuple[str, str]:
+        """The source and destination as users name them: a host, or else a node."""
+        return self.source_host or self.source, self.destination_host or self.destination
+
+    def at_its_hosts(self, network: Network) -> "Chain":
+        """Return the chain with each end that names a host at that host's node."""
+        changes: dict[str, Any] = {}
+        for key, name in zip(("source", "destination"), self.ends, strict=True):
+            node = network.host_nodes.get(name)
+            if node is not None:
+                changes |= {key: node, f"{key}_host": name}
+        return replace(self, **changes) if changes else self
+
     def is_dedicated(self, function: str, network: Network) -> bool:
         """Tell whether the chain's steps through this function need instances to themselves."""
         return function in self.dedicated or not network.functions[function].tagged
 
     def check(self, network: Network) -> None:
         """Raise BadInputError if the chain names something that the network lacks."""
-        network.require_node(self.source, "source")
-        network.require_node(self.destination, "destination")
+        network.require_end(self.source, self.source_host, "source")
+        network.require_end(self.destination, self.destination_host, "destination")
         for i, name in enumerate(self.functions):
             network.require_function(name, "functions", i)
         for i, pair in enumerate(self.anti_affinity):

@@ -67,6 +67,8 @@ class HostPort:
     addresses: tuple[Prefix, ...]
     mac: str | None = None
     """The one host or router on the port, if known. Delivered packets are addressed to it."""
+    name: str | None = None
+    """What a chain calls the port, to take only its addresses."""
 
 
 @dataclass(frozen=True)
@@ -127,7 +129,21 @@ class Network:
         self.node_index = {name: i for i, name in enumerate(self.nodes)}
         self.link_index = {name: i for i, name in enumerate(self.links)}
         self.function_index = {name: i for i, name in enumerate(self.functions)}
+        self.host_nodes: Mapping[str, str] = self._find_named_hosts()
+        """The node of each host that has a name."""
         self._check_names()
+
+    def _find_named_hosts(self) -> dict[str, str]:
+        found: dict[str, str] = {}
+        for node in self.nodes.values():
+            for i, name in enumerate(host.name for host in node.hosts or ()):
+                if name in found or name in self.nodes:
+                    owner = f"a host of node {found[name]!r}" if name in found else "a node"
+                    field = "nodes", node.name, "hosts", i, "name"
+                    raise BadInputError(f"{name!r} is already the name of {owner}", field)
+                if name is not None:
+                    found[name] = node.name
+        return found
 
     def _check_names(self) -> None:
         for i, link in enumerate(self.links.values()):
@@ -145,6 +161,15 @@ class Network:
     def require_node(self, name: str, *field: str | int) -> None:
         if name not in self.nodes:
             raise BadInputError(f"unknown node {name!r}", field)
+
+    def require_end(self, node: str, host: str | None, *field: str | int) -> None:
+        """Check one end of a chain: a node, and maybe one of its hosts."""
+        if host is None and node not in self.nodes and self.host_nodes:
+            raise BadInputError(f"unknown node or host {node!r}", field)
+        if host is None:
+            self.require_node(node, *field)
+        elif self.host_nodes.get(host) != node:
+            raise BadInputError(f"node {node!r} has no host {host!r}", field)
 
     def require_function(self, name: str, *field: str | int) -> None:
         if name not in self.functions:

@@ -27,11 +27,14 @@ def can_share(function: Function, one: Chain, other: Chain) -> bool:
     if one.id == other.id:
         return False  # With no tag to go by, the function would take one pass for the other.
     if function.mode == "bridge":
-        return one.priority != other.priority or not _overlap(one, other)
+        return one.priority != other.priority or not _overlap(one, other) or _apart(one, other)
     if function.ports == 1 and (_meets_replies(one, other) or _meets_replies(other, one)):
         return False
     if not _overlap(one, other) and not _overlap_once_translated(one, other):
         return True
+    if _apart(one, other) and not _overlap_once_translated(one, other):
+        # A new scenario can give one chain's host the other's addresses.
+        return _differ_on_one_side(function.name, one, other)
     return (
         one.priority != other.priority
         and (one.source, one.translated_source) == (other.source, other.translated_source)
@@ -57,6 +60,12 @@ def _differ_on_one_side(name: str, one: Chain, other: Chain) -> bool:
 def _overlap(one: Chain, other: Chain) -> bool:
     same_ends = (one.source, one.destination) == (other.source, other.destination)
     return same_ends and _matches_meet(one.match, other.match)
+
+
+def _apart(one: Chain, other: Chain) -> bool:
+    """Tell whether the chains name different hosts at one end."""
+    ends = {one.source_host, other.source_host}, {one.destination_host, other.destination_host}
+    return any(len(hosts - {None}) == 2 for hosts in ends)
 
 
 def _overlap_once_translated(one: Chain, other: Chain) -> bool:

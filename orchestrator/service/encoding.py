@@ -6,6 +6,7 @@ change needs a new FORMAT_VERSION and a migration.
 """
 
 from collections.abc import Mapping
+from dataclasses import replace
 from ipaddress import ip_address
 from sys import intern
 from typing import Any, cast, get_args
@@ -60,7 +61,7 @@ def _write(kind: str, record: Record) -> Document:
         case PathRecord(chain=chain):
             ends = [chain.source, chain.destination]
             return {
-                **({"chain": chain_to_document(chain)} if kind == "chain" else {"ends": ends}),
+                **({"chain": _write_chain(chain)} if kind == "chain" else {"ends": ends}),
                 "number": record.number,
                 "serving": record.serving and _write_version(record.serving, chain),
                 "previous": [_write_version(version, chain) for version in record.previous],
@@ -89,7 +90,7 @@ def _write(kind: str, record: Record) -> Document:
         case HostsRecord():
             return {"hosts": [[port, str(address), mac] for port, address, mac in record.hosts]}
         case Chain():
-            return chain_to_document(record)
+            return _write_chain(record)
         case LinkRecord():
             return {"ports": record.ports}
         case Resource():
@@ -109,6 +110,13 @@ def _added(**keys: object) -> Document:
     return {key: value for key, value in keys.items() if value}
 
 
+def _write_chain(chain: Chain) -> Document:
+    """A release that knows no hosts' names refuses `hosts`, and so cannot widen the chain."""
+    document = chain_to_document(chain) | {"source": chain.source, "destination": chain.destination}
+    hosts = [chain.source_host, chain.destination_host]
+    return document | _added(hosts=any(hosts) and hosts)
+
+
 def _write_kept(step: KeptStep) -> list[Any]:
     return [step.function, step.copy, step.members, step.labels]
 
@@ -116,7 +124,7 @@ def _write_kept(step: KeptStep) -> list[Any]:
 def _write_version(version: VersionRecord, wanted: Chain) -> Document:
     chain, placement = version.chain, version.placement
     return {
-        "chain": None if chain == wanted else chain_to_document(chain),
+        "chain": None if chain == wanted else _write_chain(chain),
         "bypassed": sorted({*chain.functions} - {*placement.chain.functions}),
         "path": placement.path,
         "links": placement.links,
@@ -147,7 +155,7 @@ def _write_segment(segment: Segment) -> list[Any]:
 def _read(kind: str, document: Document) -> Record:
     match kind:
         case "chain":
-            return _read_state(document, chain_from_document(document["chain"], None))
+            return _read_state(document, _read_chain(document["chain"]))
         case "neighbours":
             return _read_state(document, neighbour_route(*document["ends"]))
         case "instance":
@@ -174,7 +182,7 @@ def _read(kind: str, document: Document) -> Record:
             hosts = ((port, ip_address(address), mac) for port, address, mac in document["hosts"])
             return HostsRecord(hosts=tuple(hosts))
         case "declared":
-            return chain_from_document(document, None)
+            return _read_chain(document)
         case "link":
             return LinkRecord(ports=document["ports"])
         case "closed":
@@ -189,6 +197,14 @@ def _read(kind: str, document: Document) -> Record:
                 message=document["message"],
                 chain=document["chain"],
             )
+
+
+def _read_chain(document: Document) -> Chain:
+    if "hosts" not in document:
+        return chain_from_document(document, None)
+    chain = chain_from_document({k: v for k, v in document.items() if k != "hosts"}, None)
+    source, destination = document["hosts"]
+    return replace(chain, source_host=source, destination_host=destination)
 
 
 def _read_state(document: Document, chain: Chain) -> PathRecord:
@@ -207,7 +223,7 @@ def _read_state(document: Document, chain: Chain) -> PathRecord:
 
 
 def _read_version(document: Document, wanted: Chain) -> VersionRecord:
-    chain = chain_from_document(document["chain"], None) if document["chain"] else wanted
+    chain = _read_chain(document["chain"]) if document["chain"] else wanted
     placement = Placement(
         chain=chain.without(frozenset(document["bypassed"])) if document["bypassed"] else chain,
         path=tuple(map(intern, document["path"])),

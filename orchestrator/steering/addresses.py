@@ -1,7 +1,7 @@
 """Which addresses belong to which host port. Where prefixes nest, the longest wins."""
 
 from bisect import bisect_right
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from ipaddress import IPv4Address, IPv6Address, IPv6Network, summarize_address_range
 from typing import NamedTuple
 
@@ -37,19 +37,32 @@ class Addresses:
         self._parts: list[tuple[Prefix, Home]] = []
         self._by_home: dict[Home, list[Prefix]] = {}
         self._by_node: dict[str, list[Prefix]] = {node: [] for node in network.nodes}
+        self._by_name: dict[tuple[str, str | None], list[Prefix]] = {}
         for i, (prefix, home) in enumerate(listed):
             end = bisect_right(starts, (prefix.version, int(prefix.broadcast_address)))
             for part in _without(prefix, prefixes[i + 1 : end]):
                 self._parts.append((part, home))
                 self._by_home.setdefault(home, []).append(part)
                 self._by_node[home.node].append(part)
+                self._by_name.setdefault((home.node, home.host.name), []).append(part)
         self._parts.sort(key=lambda entry: _order(entry[0]))
 
     def behind(self, node: str, host: HostPort) -> list[Prefix]:
         return self._by_home.get(Home(node, host), [])
 
-    def at(self, node: str) -> list[Prefix]:
-        return self._by_node[node]
+    def at(self, node: str, host: str | None = None) -> list[Prefix]:
+        """Return the addresses of a node, or of its host with that name."""
+        return self._by_node[node] if host is None else self._by_name.get((node, host), [])
+
+    def spanning(self, prefixes: list[Prefix], node: str, host: str | None) -> list[Prefix]:
+        """Return few prefixes that hold some of a host's, and none of its node's other addresses.
+
+        They may span gaps, since a switch admits no source address that is not behind it.
+        """
+        if host is None or len(prefixes) == 1:
+            return [hull(prefixes)]
+        others = {*self.at(node)} - {*self.at(node, host)}
+        return list(_hulls(prefixes, within(others, None, prefixes[0].version)))
 
     def home(self, address: Address) -> Home | None:
         key: tuple[int, int] = address.version, int(address)
@@ -77,6 +90,16 @@ def hull(prefixes: Sequence[Prefix]) -> Prefix:
     low = min(int(prefix.network_address) for prefix in prefixes)
     free = (low ^ max(int(prefix.broadcast_address) for prefix in prefixes)).bit_length()
     return type(prefixes[0])((low >> free << free, prefixes[0].max_prefixlen - free))
+
+
+def _hulls(prefixes: list[Prefix], others: list[Prefix]) -> Iterator[Prefix]:
+    """Yield hulls that hold the prefixes and none of the others, halving where one would."""
+    whole = hull(prefixes)
+    if not (inside := within(others, whole, whole.version)):
+        yield whole
+        return
+    for half in whole.subnets():
+        yield from _hulls(within(prefixes, half, whole.version), inside)
 
 
 def _order(prefix: Prefix) -> tuple[int, int, int]:

@@ -68,6 +68,7 @@ class Overlap(NamedTuple):
         return (
             low.priority < high.priority
             and low.source == high.source
+            and high.source_host in (None, low.source_host)
             and (outer is None or (inner is not None and shared(inner, outer) == inner))
             and holds_ports(high.match.source_port, low.match.source_port)
         )
@@ -150,7 +151,9 @@ class MatchIndex(Generic[K]):
 def flaw(chain: Chain, specs: list[FlowSpec]) -> str | None:
     """Return why no switch could take a chain's match, whatever other chains there are."""
     if not specs:
-        ends = f"the hosts of {chain.source} to those of {chain.destination}"
+        near = chain.source_host or f"the hosts of {chain.source}"
+        others = "the hosts" if chain.source_host else "those"
+        ends = f"{near} to {chain.destination_host or f'{others} of {chain.destination}'}"
         return f"match: no packet from {ends} fits it"
     if (count := count_entries(specs)) > MAX_ENTRIES:
         return f"match: it takes {count} rules; the limit is {MAX_ENTRIES}"

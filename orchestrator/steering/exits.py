@@ -68,7 +68,7 @@ def exits_of(
                 one_port = part.in_port == part.out_port
                 yield Exit(
                     *(part.to, part.in_port, chain, reply, rank, cookie),
-                    specs=tuple(_specs(chain, reply, addresses)),
+                    specs=tuple(dict.fromkeys(_specs(chain, reply, addresses))),
                     remaining=tuple(names[done:]),
                     routers=sum(each.passage == "routed" for each in path.segments[i + 1 :]),
                     onward=onward(part, path.segments[i + 1 :]),

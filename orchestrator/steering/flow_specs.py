@@ -90,14 +90,15 @@ def flow_specs(chain: Chain, addresses: Addresses) -> list[FlowSpec]:
     protocol = ICMPV6 if (only, match.protocol) == (6, ICMP) else match.protocol
     only = only or {ICMP: 4, ICMPV6: 6}.get(protocol or 0)
     ports = match.source_port, match.destination_port
+    start, end = (chain.source, chain.source_host), (chain.destination, chain.destination_host)
     for version in [only] if only else [4, 6]:
-        sources = within(addresses.at(chain.source), match.source_prefix, version)
-        targets = within(addresses.at(chain.destination), match.destination_prefix, version)
+        sources = within(addresses.at(*start), match.source_prefix, version)
+        targets = within(addresses.at(*end), match.destination_prefix, version)
         if not sources or not targets:
             continue
-        near, far = hull(sources), hull(targets)
-        found += [FlowSpec(near, target, protocol, *ports) for target in targets]
-        if chain.symmetric:
+        for near in addresses.spanning(sources, *start):
+            found += [FlowSpec(near, target, protocol, *ports) for target in targets]
+        for far in addresses.spanning(targets, *end) if chain.symmetric else ():
             found += [FlowSpec(far, s, protocol, ports[1], ports[0], reply=True) for s in sources]
             # A NAT may change the source port too, so replies are known by the rest.
             if (outside := chain.translated_source) and outside.version == version:
@@ -111,7 +112,7 @@ def ingress(chain: Chain, spec: FlowSpec) -> str:
 
 def traffic_of(chain: Chain) -> tuple[object, ...]:
     """Return all that decides which packets a chain takes."""
-    ends = chain.source, chain.destination, chain.symmetric
+    ends = chain.source, chain.destination, chain.ends, chain.symmetric
     return *ends, chain.match, chain.priority, chain.translated_source
 
 

@@ -6,6 +6,7 @@ address that several NATs share. Each is worked out afresh when a chain near it 
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Literal, NamedTuple
 
 from orchestrator.model.chain import Chain
@@ -176,10 +177,11 @@ class SharedEntries:
     def _takes_errors(self, chain: Chain, spec: FlowSpec) -> bool:
         """Tell whether the chain's own entries match the ICMP from all of a node's addresses."""
         limit = chain.match.destination_prefix if spec.reply else chain.match.source_prefix
-        return limit is None and spec.protocol in (None, ICMP, ICMPV6)
+        host = chain.destination_host if spec.reply else chain.source_host
+        return limit is None and host is None and spec.protocol in (None, ICMP, ICMPV6)
 
     def _senders(self, chain: Chain) -> Iterator[Prefix]:
-        both_ways = Chain("", chain.source, chain.destination, 0, symmetric=True, match=chain.match)
+        both_ways = replace(chain, symmetric=True, translated_source=None)
         return (spec.destination for spec in flow_specs(both_ways, self._addresses) if spec.reply)
 
     def _touch(self, slot: Slot) -> None:

@@ -5,7 +5,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from orchestrator.model.network import Network, PortName
-from orchestrator.watchdog.diagrams import Headers, merge, partition, restrict, union
+from orchestrator.watchdog.diagrams import Headers, intersection, merge, partition, restrict, union
 from orchestrator.watchdog.headers import DESTINATION, NEW_DESTINATION, SOURCE, in_prefix
 
 
@@ -42,13 +42,17 @@ class Addresses:
                         by_node[field, node].append(headers)
         self._by_port = {key: union(sets) for key, sets in by_port.items()}
         self._by_node = {key: union(sets) for key, sets in by_node.items()}
+        self._ports = {(n, h.name): h.port for n in network.nodes for h in network.hosts(n)}
 
     def behind(self, field: int, node: str, port: PortName) -> Headers:
         return self._by_port.get((field, node, port))
 
-    def routable(self, field: int, node: str) -> Headers:
-        """Return the node's addresses that chains carry: all but IPv6 link-local prefixes."""
-        return self._by_node.get((field, node))
+    def routable(self, field: int, node: str, host: str | None = None) -> Headers:
+        """Return a node's or its host's addresses that chains carry: all but IPv6 link-local."""
+        whole, port = self._by_node.get((field, node)), self._ports.get((node, host))
+        if host is None:
+            return whole
+        return None if port is None else intersection(whole, self.behind(field, node, port))
 
 
 @lru_cache(4)

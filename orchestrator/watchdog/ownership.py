@@ -173,16 +173,17 @@ def _claims(addresses: Addresses, chain: Chain) -> tuple[Claim, ...]:
     protocol, versions = _protocol_and_versions(match)
     family = box({ETH_TYPE: one_of(*(ETH_TYPES[version] for version in versions))})
 
-    def end(field: int, node: str, prefix: Prefix | None) -> Headers:
+    def end(field: int, node: str, host: str | None, prefix: Prefix | None) -> Headers:
         limit = in_prefix(field, prefix) if prefix else True
-        return intersection(addresses.routable(field, node), family, limit)
+        return intersection(addresses.routable(field, node, host), family, limit)
 
     def service(*ports: tuple[int, int] | None) -> Headers:
         fields = zip((SOURCE_PORT, DESTINATION_PORT), ports, strict=False)
         narrowed = {field: [span] for field, span in fields if span}
         return box(narrowed if protocol is None else {PROTOCOL: one_of(protocol), **narrowed})
 
-    near, far = (source, match.source_prefix), (destination, match.destination_prefix)
+    near = source, chain.source_host, match.source_prefix
+    far = destination, chain.destination_host, match.destination_prefix
     outward = intersection(end(SOURCE, *near), end(DESTINATION, *far))
     family = project(or_, outward, SOURCE)  # Only the IP versions that both ends have.
     forward = intersection(outward, service(match.source_port, match.destination_port))

@@ -3,7 +3,7 @@
 from bisect import bisect_right
 from collections import Counter
 from operator import attrgetter
-from typing import Literal, get_args
+from typing import Literal, NotRequired, get_args
 
 from pydantic import Field
 from typing_extensions import TypedDict
@@ -81,6 +81,8 @@ class LiveNode(TypedDict):
     datapath_id: str
     meters: bool
     rules: int
+    hosts: NotRequired[list[str]]
+    """The names of its hosts, if any has one."""
 
 
 class LiveLink(TypedDict):
@@ -237,7 +239,7 @@ async def list_findings(request: HttpRequest, query: DoctorQuery) -> HttpRespons
 
 
 def _node(view: NodeView) -> LiveNode:
-    return LiveNode(
+    node = LiveNode(
         name=view.node.name,
         up=view.up,
         connected=view.connected,
@@ -250,6 +252,9 @@ def _node(view: NodeView) -> LiveNode:
         meters=view.meters,
         rules=view.rules,
     )
+    if names := [host.name for host in view.node.hosts or () if host.name]:
+        node["hosts"] = names
+    return node
 
 
 def _link(view: LinkView) -> LiveLink:

@@ -43,7 +43,11 @@ export function itinerary({ path, steps }, describe) {
         html("span", { class: "quiet" }, (step.instances ?? [step.instance]).map((id) => html("div", { class: "member" }, describe(id)))))))));
 }
 
-export function chainDetails(chain, { instances }) {
+export function chainDetails(chain, { nodes, instances }) {
+  const end = (name) => {
+    const home = nodes.find((node) => node.hosts?.includes(name));
+    return home ? html("span", {}, `${name} at `, reference("node", home.name)) : reference("node", name);
+  };
   const describe = (id) => {
     const instance = instances.find((each) => each.id === id);
     if (!instance) return id;
@@ -60,7 +64,7 @@ export function chainDetails(chain, { instances }) {
     heading(chain.id, tag(chain.state)),
     chain.reason && html("p", { class: chain.state === "down" ? "problem" : "quiet" }, chain.reason),
     facts([
-      ["Ends", [reference("node", chain.source), chain.symmetric ? " ⇄ " : " → ", reference("node", chain.destination)]],
+      ["Ends", [end(chain.source), chain.symmetric ? " ⇄ " : " → ", end(chain.destination)]],
       ["Bandwidth", rate(chain.bandwidth)],
       ["Latency", chain.latency != null && `${number(chain.latency)} ms${limit}`],
       ["Forward", flow(forward)],

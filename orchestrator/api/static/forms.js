@@ -83,7 +83,7 @@ function picker(label, name, functions, joint = null) {
 }
 
 export function addForm(page, topology) {
-  const nodes = topology.nodes.map((node) => node.name);
+  const nodes = topology.nodes.flatMap((node) => [node.name, ...(node.hosts ?? [])]);
   const kinds = topology.functions.map((each) => each.name);
   const functions = picker("Functions", "functions", kinds);
   const order = picker("Rules", "order", kinds, "before");

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 from orchestrator.control.chains.classifier import Classifier
 from orchestrator.control.chains.keeper import Keeper, Members
@@ -165,6 +166,7 @@ class ReloadCheck:
         for id, chain in ((id, r.serving.chain) for id, r in before.items() if r.serving):
             ends = {chain.source, chain.destination}
             if ends & nodes and ends <= self._network.nodes.keys():
+                chain = _without_lost_hosts(chain, self._network)
                 index.add(id, chain, self._entering(chain, nodes))
         return index
 
@@ -190,6 +192,17 @@ class ReloadCheck:
             if self._availability.causes(resource) == unseen.get(resource.kind):
                 ledger.bar(resource, barred=False)
         return ledger
+
+
+def _without_lost_hosts(chain: Chain, network: Network) -> Chain:
+    """Widen an end whose host has gone or moved, since its addresses may have any name now."""
+    hosts = {"source_host": chain.source, "destination_host": chain.destination}
+    lost: dict[str, Any] = {
+        key: None
+        for key, node in hosts.items()
+        if network.host_nodes.get(getattr(chain, key)) != node
+    }
+    return replace(chain, **lost)
 
 
 def _out_of_reach(node: str, harm: str) -> Refusal:

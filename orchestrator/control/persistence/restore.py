@@ -1,7 +1,7 @@
 """Taking up stored state, and the difference that the scenario file has made since."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from orchestrator.control.chains.classifier import Classifier
 from orchestrator.control.chains.containment import Containment
@@ -55,7 +55,24 @@ def declared_changes(records: Records, chains: Sequence[Chain]) -> dict[str, Cha
         dict(records_of(records, "declared", Chain)),
         {chain.id: chain for chain in chains},
     )
-    return {id: now.get(id) for id in now | before if now.get(id) != before.get(id)}
+    return {
+        id: now.get(id)
+        for id in now | before
+        if _as_written(now.get(id)) != _as_written(before.get(id))
+    }
+
+
+def _as_written(chain: Chain | None) -> Chain | None:
+    """A chain's entry in the file is the same when its host has moved to another node."""
+    if chain is None or not (chain.source_host or chain.destination_host):
+        return chain
+    return replace(chain, source=chain.ends[0], destination=chain.ends[1])
+
+
+def moves_with_hosts(records: Records, network: Network) -> dict[str, Chain]:
+    """Return the new form of each stored chain whose host is now at another node."""
+    stored = ((id, record.chain) for id, record in records_of(records, "chain", PathRecord))
+    return {id: moved for id, chain in stored if (moved := chain.at_its_hosts(network)) != chain}
 
 
 def _check_compatible(records: Records, network: Network, chains: Sequence[Chain]) -> None:
@@ -65,7 +82,7 @@ def _check_compatible(records: Records, network: Network, chains: Sequence[Chain
     """
     changes = declared_changes(records, chains)
     for id, record in records_of(records, "chain", PathRecord):
-        if id not in changes and (problem := _lacks(record.chain, network)):
+        if id not in changes and (problem := _lacks(record.chain.at_its_hosts(network), network)):
             raise BadInputError(
                 f"the scenario does not suit the live chain {id!r}: {problem}. "
                 "Remove or change that chain first"
@@ -102,9 +119,12 @@ class Restorer:
             self._hosts.restore(node, hosts)
         for _, instance in sorted(records_of(records, "instance", InstanceRecord)):
             self._instances.restore(instance)
-        changes = declared_changes(records, chains)
+        declared = declared_changes(records, chains)
+        changes = {**moves_with_hosts(records, self._network), **declared}
         self._restore_states(records, changes)
-        for id, chain in changes.items():
+        for id in sorted(changes.keys() - declared.keys()):
+            self._registry.save(self._registry.chains[id])
+        for id, chain in declared.items():
             self._declare(id, chain)
         for name, resource in records_of(records, "closed", Resource):
             known = self._network.links if resource.kind == "link" else self._network.nodes

@@ -52,9 +52,11 @@ class Tracer:
         version = 4 if packet["eth_type"] == IPV4 else 6
         packet.setdefault(f"ipv{version}_dst", 0)
         # An entry's source may span gaps between the node's addresses.
-        match = state.chain.match if state.serving is None else state.serving.chain.match
-        limit = match.source_prefix if direction == "forward" else match.destination_prefix
-        source = within(self._addresses.at(node), limit, version)[0].network_address
+        chain = state.chain if state.serving is None else state.serving.chain
+        host, limit = chain.source_host, chain.match.source_prefix
+        if direction == "reverse":
+            host, limit = chain.destination_host, chain.match.destination_prefix
+        source = within(self._addresses.at(node, host), limit, version)[0].network_address
         packet[f"ipv{version}_src"] = int(source)
         home = self._switches.port_of(source)
         port = home[1] if home else 0

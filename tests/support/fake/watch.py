@@ -7,6 +7,7 @@ only the stored chains count.
 
 import json
 from collections import Counter
+from dataclasses import replace
 
 from orchestrator.control.chains.registry import Registry
 from orchestrator.control.chains.retry_queue import RetryQueue
@@ -97,8 +98,15 @@ class Watch:
 
 
 def stored_policy(world):
-    records = (json.loads(text) for key, text in world.store.items() if key.startswith("chain/"))
-    return {chain.id: (chain,) for chain in (chain_from_document(r["chain"]) for r in records)}
+    chains = (
+        json.loads(text)["chain"] for k, text in world.store.items() if k.startswith("chain/")
+    )
+    return {chain.id: (chain,) for chain in map(_stored_chain, chains)}
+
+
+def _stored_chain(document):
+    source, destination = document.pop("hosts", (None, None))
+    return replace(chain_from_document(document), source_host=source, destination_host=destination)
 
 
 def _busy(switch):
