@@ -92,6 +92,14 @@ def test_every_key_reaches_the_model(save):
     )
 
 
+def test_a_chain_that_names_a_host_is_at_its_node_and_is_written_as_it_was_read(save, read):
+    text = hosts("{port: 1, addresses: [fd::1], name: 007}").replace("n: rome", "n: 007")
+    (chain,) = read_scenario(save(text)).chains
+    assert (chain.destination, chain.destination_host, chain.source_host) == ("rome", "007", None)
+    assert read(text)["chains"][0]["destination"] == "007"
+    assert scenario_from_document(read(text)).chains == (chain,)
+
+
 @pytest.mark.parametrize(
     ("model", "document"),
     [
@@ -244,6 +252,17 @@ FAULTS = [
     (hosts("{port: 1, addresses: [10.0.0.1]}"), 7, "already on the default host of node 'Zürich'"),
     (hosts("{port: 1, addresses: [fd::1]}, {port: 2, addresses: [fd::1]}"), 7, "already on port 1"),
     (hosts("{port: 1, addresses: [fd::1]}, {port: 1, addresses: [fd::2]}"), 7, "already used"),
+    (hosts("{port: 1, addresses: [fd::1], name: Genève}"), 7, "already the name of a node"),
+    (
+        hosts("{port: 1, addresses: [fd::1], name: h}, {port: 2, addresses: [fd::2], name: h}"),
+        7,
+        "hosts[1].name: 'h' is already the name of a host of node 'rome'",
+    ),
+    (
+        hosts("{port: 1, addresses: [fd::1], name: h}").replace("n: rome", "n: g"),
+        14,
+        "chains[0].destination: unknown node or host 'g'",
+    ),
     (hosts("{port: 1, addresses: [10.1.0.5/24]}"), 7, "write 10.1.0.5 for the one address"),
     (changed("cost: 10}", "cost: 10, ports: [2, 1]}"), 9, "already used by its default host"),
     (changed("cost: 200", "cost: 200, driver: pol"), 2, "functions.firewall.driver"),

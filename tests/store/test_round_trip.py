@@ -5,6 +5,7 @@ import random
 import sys
 import unicodedata
 from contextlib import suppress
+from dataclasses import replace
 from functools import cache
 from ipaddress import IPv4Address, IPv6Address
 from itertools import pairwise
@@ -142,7 +143,10 @@ def test_every_chain_that_is_accepted_reads_back(location, tmp_path):
     rng, records = random.Random(1), {}
     for _ in range(600):
         if found := accepted(rng, draw_chain(rng, draw_names(rng, 2), draw_names(rng, 4))):
-            records["declared", found.id] = found
+            hosts = (rng.choice([None, None, found.id]) for _ in range(2))
+            records["declared", found.id] = replace(
+                found, source_host=next(hosts), destination_host=next(hosts)
+            )
     assert len(records) > 350
     assert max(len(id) for _, id in records) > 2 * MAX_NAME
     assert_round_trip(records, location, tmp_path)
