@@ -110,7 +110,8 @@ def test_a_chain_that_names_a_host_is_at_its_node_and_is_written_as_it_was_read(
     ],
 )
 def test_the_file_has_a_key_for_every_field_of_the_model(model, document):
-    assert {f.name for f in dataclasses.fields(model)} - {"name"} == set(document.model_fields)
+    keyless = {"name", "source_host", "destination_host"}  # Given by a key, or in an end's value.
+    assert {f.name for f in dataclasses.fields(model)} - keyless == set(document.model_fields)
 
 
 @pytest.mark.parametrize("write", [to_yaml, json.dumps])
