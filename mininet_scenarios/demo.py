@@ -108,7 +108,7 @@ class Demo:
         summary = json.loads(folder.summary.read_bytes())
         api, token = summary["controllers"][0]["api"], summary["token"]
         self.page = f"{api}/#token={token}"
-        self._client = Client([api], token)
+        self._client = Client(api, token)
         self._folder = folder
         self._out = out
 

@@ -10,7 +10,8 @@ from orchestrator.cli import chain_input as given
 from orchestrator.cli.common import JsonFlag, err, new_app, print_json
 from orchestrator.cli.connecting import with_client
 from orchestrator.cli.printing import Json, counted, number, route, say, say_table
-from orchestrator.client import Answer, Client, RefusedError
+from orchestrator.client import Client, RefusedError
+from orchestrator.client.transport import Answer
 from orchestrator.model.errors import BadInputError
 
 app = new_app("Add, list, show, update, trace and remove live chains.")
@@ -59,7 +60,7 @@ def update(
     if file is None and not fields:
         raise BadInputError("give a file, or a flag for each value to change")
     path = path_to("chains", id)
-    chains = [client.get(path) | fields] if file is None else given.read(client, file, fields, id)
+    chains = [client.chain(id) | fields] if file is None else given.read(client, file, fields, id)
     if len(chains) > 1:
         raise BadInputError(f"expected one chain, but the file holds {len(chains)}")
     _each(chains, lambda c: client.call("PUT", path, c), _say_outcome, json)
@@ -75,8 +76,8 @@ def remove(
     """Remove chains."""
 
     def delete(chain: Json) -> Answer:
-        status = client.call("DELETE", path_to("chains", chain["id"])).status
-        return Answer(status, chain | {"removed": status == 204})
+        removed = client.remove_chain(chain["id"])
+        return Answer(204 if removed else 202, chain | {"removed": removed})
 
     def tell(answer: Answer) -> None:
         outcome = "removed" if answer.body["removed"] else "being removed"
@@ -99,7 +100,7 @@ def list_(
 ) -> None:
     """List the chains."""
     ends = {"source": source, "destination": destination}
-    chains = client.get("/v1/chains", state=state, function=function, node=node, link=link, **ends)
+    chains = client.chains(state=state, function=function, node=node, link=link, **ends)
     if json:
         print_json(chains)
     elif not chains:
@@ -113,7 +114,7 @@ def list_(
 @with_client
 def show(client: Client, id: Id, json: JsonFlag = False) -> None:
     """Show a chain, its state, its placement and its traffic."""
-    chain = client.get(path_to("chains", id))
+    chain = client.chain(id)
     if json:
         print_json(chain)
         return
@@ -135,12 +136,12 @@ def show(client: Client, id: Id, json: JsonFlag = False) -> None:
 @with_client
 def trace(client: Client, id: Id, json: JsonFlag = False) -> None:
     """Show the switches, rules and instances that one of a chain's packets meets."""
-    hops = client.get(path_to("chains", id, "trace"))
+    hops = client.trace(id)
     if json:
         print_json(hops)
         return
     if not hops:
-        say(f"{id} has no rules: {_where(client.get(path_to('chains', id)))}")
+        say(f"{id} has no rules: {_where(client.chain(id))}")
     direction = None
     for hop in hops:
         if hop["direction"] != direction:

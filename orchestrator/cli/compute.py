@@ -5,10 +5,9 @@ from typing import Annotated
 
 import typer
 
-from orchestrator.api.escaping import path_to
 from orchestrator.cli.common import JsonFlag, new_app, print_json
 from orchestrator.cli.connecting import with_client
-from orchestrator.cli.printing import UNDER_WAY, say
+from orchestrator.cli.printing import RUNNING, UNDER_WAY, say
 from orchestrator.client import Client
 
 app = new_app()
@@ -29,8 +28,8 @@ def compute(
 ) -> None:
     """Report that a node's servers have failed, or are back. Its switch is not affected."""
     up = state == State.up
-    answer = client.call("PUT", path_to("nodes", node, "compute"), {"up": up})
+    is_done = client.set_compute(node, up=up)
     if json:
-        print_json(answer.body or {"node": node, "up": up})
+        print_json({"node": node, "up": up} if is_done else RUNNING)
     else:
-        say(UNDER_WAY if answer.status == 202 else f"The compute at {node} is {state}.")
+        say(f"The compute at {node} is {state}." if is_done else UNDER_WAY)

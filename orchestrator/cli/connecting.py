@@ -9,7 +9,8 @@ import typer
 
 from orchestrator.api.tokens import checked_token, read_token
 from orchestrator.cli.common import taking
-from orchestrator.client import DEFAULT_API, Client
+from orchestrator.client import Client
+from orchestrator.client.transport import DEFAULT_API
 from orchestrator.model.errors import BadInputError
 
 _API_HELP = f"Controllers' addresses, separated by commas. Default: $SFC_API, or {DEFAULT_API}."
@@ -30,7 +31,7 @@ def connect(
     lab_api, lab_token = _read_lab(lab) if lab else (None, None)
     addresses = api or lab_api or os.environ.get("SFC_API") or DEFAULT_API
     token = read_token(token_file) if token_file else lab_token or _ambient_token()
-    return Client(addresses.strip(", ").split(","), token, ca)
+    return Client(addresses, token, ca)
 
 
 with_client = taking(connect, "client")

@@ -4,7 +4,6 @@ from typing import Annotated
 
 import typer
 
-from orchestrator.api.limits import WATCHDOG_SECONDS
 from orchestrator.cli.common import JsonFlag, new_app, print_json
 from orchestrator.cli.connecting import with_client
 from orchestrator.cli.printing import counted, say
@@ -21,8 +20,7 @@ def doctor(
     json: JsonFlag = False,
 ) -> None:
     """Name each mismatch between scenario and network, and each leak. Exits with 1 on an error."""
-    query = {} if tables else {"tables": "false"}
-    findings = client.call("GET", "/v1/doctor", query=query, solving=2 * WATCHDOG_SECONDS).body
+    findings = client.doctor(tables=tables)
     errors = sum(finding["severity"] == "error" for finding in findings)
     if json:
         print_json(findings)

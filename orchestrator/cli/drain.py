@@ -1,13 +1,13 @@
 """`sfc drain`: move chains off a node or link for maintenance, or undo that."""
 
+from collections.abc import Callable
 from typing import Annotated
 
 import typer
 
-from orchestrator.api.escaping import path_to
 from orchestrator.cli.common import JsonFlag, new_app, print_json
 from orchestrator.cli.connecting import with_client
-from orchestrator.cli.printing import UNDER_WAY, counted, say
+from orchestrator.cli.printing import RUNNING, UNDER_WAY, Json, counted, say
 from orchestrator.client import Client
 from orchestrator.model.errors import BadInputError, FailedError
 
@@ -30,7 +30,7 @@ def node(
     client: Client, name: str, undo: Undo = False, json: JsonFlag = False, force: Force = False
 ) -> None:
     """Move chains off a node, without loss, and keep new ones away."""
-    _drain(client, "nodes", name, undo, force, json)
+    _drain(client.drain_node, name, undo, force, json)
 
 
 @app.command()
@@ -44,13 +44,12 @@ def link(
     force: Force = False,
 ) -> None:
     """Move chains off a link, without loss, and keep new ones away."""
-    _drain(
-        client, "links", name if other is None else _between(client, name, other), undo, force, json
-    )
+    id = name if other is None else _between(client, name, other)
+    _drain(client.drain_link, id, undo, force, json)
 
 
 def _between(client: Client, one: str, other: str) -> str:
-    links = client.get("/v1/topology")["links"]
+    links = client.topology()["links"]
     ids = [link["id"] for link in links if set(link["ends"]) == {one, other}]
     if not ids:
         raise BadInputError(f"no link joins {one!r} and {other!r}")
@@ -59,16 +58,15 @@ def _between(client: Client, one: str, other: str) -> str:
     return str(ids[0])
 
 
-def _drain(client: Client, kind: str, name: str, undo: bool, force: bool, json: bool) -> None:
+def _drain(drain: Callable[..., Json], name: str, undo: bool, force: bool, json: bool) -> None:
     if undo and force:
         raise BadInputError("--force does not go with --undo, which moves no chain")
-    query = {"force": "true"} if force else {}
-    answer = client.call("DELETE" if undo else "PUT", path_to(kind, name, "drain"), query=query)
+    answer = drain(name, force=force, undo=undo)
     if json:
-        print_json(answer.body)
-    if answer.status == 202:
+        print_json(answer)
+    if answer == RUNNING:
         raise FailedError(UNDER_WAY)
-    moved, remaining = answer.body["moved"], [] if undo else answer.body["remaining"]
+    moved, remaining = answer["moved"], [] if undo else answer["remaining"]
     if not json:
         outcome = f"is drained: {counted(len(moved), 'chain')} moved"
         say(f"{name} {'takes chains again' if undo else outcome}.")

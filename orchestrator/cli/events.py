@@ -31,8 +31,8 @@ def events(
     json: JsonFlag = False,
 ) -> None:
     """Show what happened and why, oldest first. With --follow, JSON comes one event to a line."""
-    filters = {"chain": chain, "kind": kind}
-    found = client.get("/v1/events", last=last, **filters)
+    filters: Json = {"chain": chain, "kind": kind}
+    found = client.events(last=last, **filters)
     if json and not follow:
         print_json(found)
         return
@@ -63,15 +63,13 @@ def _follow(client: Client, filters: Json, newest: Json | None, json: bool) -> N
 
 def _since(client: Client, filters: Json, newest: Json | None) -> list[Json]:
     if newest is None:
-        return list(client.get("/v1/events", **filters))
+        return client.events(**filters)
     # Asking for the last event again shows whether the numbers still mean the same: another
     # controller may have taken over, with a log of its own.
-    found = client.get("/v1/events", after=max(0, newest["number"] - 1), **filters)
+    found = client.events(after=max(0, newest["number"] - 1), **filters)
     if found[:1] == [newest]:
-        return list(found[1:])
-    return [
-        event for event in client.get("/v1/events", **filters) if event["time"] > newest["time"]
-    ]
+        return found[1:]
+    return [event for event in client.events(**filters) if event["time"] > newest["time"]]
 
 
 def _say_event(event: Json, json: bool) -> None:

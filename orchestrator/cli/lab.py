@@ -215,7 +215,7 @@ def _name_rejected(directory: Path) -> None:
     from orchestrator.cli.connecting import connect
 
     with contextlib.suppress(FailedError):  # The lab is up all the same.
-        rejected = connect(lab=directory).get("/v1/plan")["rejected"]
+        rejected = connect(lab=directory).plan()["rejected"]
         for each in rejected[:MAX_NAMED]:
             err.print(printable(f"Chain {each['chain']} is down: {each['reason']}"))
         if rejected[MAX_NAMED:]:

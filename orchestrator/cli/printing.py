@@ -9,6 +9,8 @@ from orchestrator.api.escaping import printable
 
 Json = dict[str, Any]
 
+RUNNING = {"state": "running"}
+"""The answer of a command that goes on in the background."""
 UNDER_WAY = "Still under way. `sfc events` will tell how it ends."
 
 

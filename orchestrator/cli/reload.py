@@ -2,7 +2,7 @@
 
 from orchestrator.cli.common import JsonFlag, new_app, print_json
 from orchestrator.cli.connecting import with_client
-from orchestrator.cli.printing import UNDER_WAY, say
+from orchestrator.cli.printing import RUNNING, UNDER_WAY, say
 from orchestrator.client import Client
 
 app = new_app()
@@ -12,13 +12,13 @@ app = new_app()
 @with_client
 def reload(client: Client, json: JsonFlag = False) -> None:
     """Have the controller read its scenario file again, and apply the difference."""
-    answer = client.call("POST", "/v1/reload")
+    answer = client.reload()
     if json:
-        print_json(answer.body)
-    elif answer.status == 202:
+        print_json(answer)
+    elif answer == RUNNING:
         say(UNDER_WAY)
     else:
-        changes = {key: answer.body[key] for key in ("added", "changed", "removed")}
+        changes = {key: answer[key] for key in ("added", "changed", "removed")}
         say(
             "Reloaded."
             if any(changes.values())
@@ -31,4 +31,4 @@ def reload(client: Client, json: JsonFlag = False) -> None:
 
 
 def _reasons(client: Client) -> dict[str, str]:
-    return {chain["id"]: chain["reason"] for chain in client.get("/v1/chains", state="down")}
+    return {chain["id"]: chain["reason"] for chain in client.chains(state="down")}

@@ -4,10 +4,9 @@ from typing import Annotated
 
 import typer
 
-from orchestrator.api.limits import MAX_TIME_LIMIT
 from orchestrator.cli.common import JsonFlag, new_app, print_json
 from orchestrator.cli.connecting import with_client
-from orchestrator.cli.printing import UNDER_WAY, Json, counted, number, route, say
+from orchestrator.cli.printing import RUNNING, UNDER_WAY, Json, counted, number, route, say
 from orchestrator.client import Client
 
 app = new_app()
@@ -27,15 +26,13 @@ def reoptimize(
 ) -> None:
     """Lower the cost of the live chains, without loss."""
     limits = {"time_limit": time_limit, "max_moves": max_moves, "min_saving": min_saving}
-    body = {"dry_run": dry_run, "reroute": reroute, "wait": wait}
-    given = {key: value for key, value in limits.items() if value is not None}
-    answer = client.call("POST", "/v1/reoptimize", body | given, solving=MAX_TIME_LIMIT)
+    answer = client.reoptimize(dry_run=dry_run, reroute=reroute, wait=wait, **limits)
     if json:
-        print_json(answer.body)
-    elif answer.status == 202:
+        print_json(answer)
+    elif answer == RUNNING:
         say(UNDER_WAY)
     else:
-        _say_result(answer.body)
+        _say_result(answer)
 
 
 def _say_result(result: Json) -> None:

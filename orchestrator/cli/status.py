@@ -17,11 +17,11 @@ _FULLEST = 3
 @with_client
 def status(client: Client, json: JsonFlag = False) -> None:
     """Show the controller, its switches and its load."""
-    summary = client.get("/v1/status")
+    summary = client.status()
     if json:
         print_json(summary)
         return
-    topology = client.get("/v1/topology")
+    topology = client.topology()
     rows = dict([*_summary(summary), *_fullest(topology)])
     troubles = {**_troubles(topology), "without meters": summary["without_meters"]}
     if summary["role"] == "standby":  # it has the stored state, but does not talk to the switches

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from orchestrator import client
+from orchestrator.client import transport
 from orchestrator.control.messages.commands import Done, Refusal
 from tests.support.serve.api import Script, loopback_certificate, scripted_api
 from tests.support.serve.process import free_port
@@ -73,7 +73,7 @@ def test_a_real_standby_sends_on_what_only_the_leader_can_do(sfc, tmp_path, monk
 
 
 def test_standbys_that_point_at_each_other_end_in_a_message(sfc, monkeypatch):
-    monkeypatch.setattr(client, "TAKEOVER_SECONDS", 0.3)
+    monkeypatch.setattr(transport, "TAKEOVER_SECONDS", 0.3)
     port = free_port()
     with standby(f"http://127.0.0.1:{port}", api_port=port) as confused:
         status, _, err = sfc("chain remove web --api", confused.api)

@@ -36,15 +36,15 @@ class Response(NamedTuple):
     body: Any
 
 
-def send(api, method, path, body=None, *, token=None, headers=None, tls=None):
+def send(api, method, path, body=None, *, token=None, headers=None, tls=None, timeout=60):
     """Ask something with `api` and `token`. A dict is sent as JSON, and any other body as it is."""
     address = urlsplit(api.api)
     token = api.token if token is None else token
     fields = ({"Authorization": f"Bearer {token}"} if token else {}) | (headers or {})
     if tls:
-        connection = http.client.HTTPSConnection(address.netloc, timeout=60, context=tls)
+        connection = http.client.HTTPSConnection(address.netloc, timeout=timeout, context=tls)
     else:
-        connection = http.client.HTTPConnection(address.netloc, timeout=60)
+        connection = http.client.HTTPConnection(address.netloc, timeout=timeout)
     with contextlib.closing(connection):
         connection.request(method, path, json.dumps(body) if type(body) is dict else body, fields)
         response = connection.getresponse()
@@ -59,18 +59,18 @@ def chain_path(id):
 
 def clear(controller):
     """Return a controller that several tests share to how it started."""
-    for chain in controller.ask("GET", "/v1/chains"):
-        controller.ask("DELETE", chain_path(chain["id"]))
-    topology = controller.ask("GET", "/v1/topology")
+    client = controller.client
+    for chain in client.chains():
+        client.remove_chain(chain["id"])
+    topology = client.topology()
     for node in topology["nodes"]:
-        path = f"/v1/nodes/{quote(node['name'], safe='')}"
         if node["drained"]:
-            controller.ask("DELETE", f"{path}/drain")
+            client.drain_node(node["name"], undo=True)
         if not node["compute_up"]:
-            controller.ask("PUT", f"{path}/compute", {"up": True})
+            client.set_compute(node["name"], up=True)
     for link in topology["links"]:
         if link["drained"]:
-            controller.ask("DELETE", f"/v1/links/{quote(link['id'], safe='')}/drain")
+            client.drain_link(link["id"], undo=True)
 
 
 def loopback_certificate(folder):

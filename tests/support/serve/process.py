@@ -1,4 +1,4 @@
-"""Real `sfc serve` processes on simulated switches, and a small client of their API.
+"""Real `sfc serve` processes on simulated switches.
 
 with running_controller(scenario, tmp_path) as controller:
     controller.add({"id": "web", "source": "a", "destination": "c", ...})
@@ -16,14 +16,15 @@ import socket
 import subprocess
 import sys
 from pathlib import Path
-from urllib.parse import quote
 
 import pytest
 
+from orchestrator.client import Client
 from orchestrator.formats.scenario import read_scenario
+from tests.support.serve.api import send
 from tests.support.switches import driver as switches_driver
 from tests.support.switches.simulated import SimulatedNetwork
-from tests.support.waiting import wait_for
+from tests.support.waiting import SLOWDOWN, wait_for
 
 ROOT = Path(__file__).parents[3]
 _NO_RYU = importlib.util.find_spec("ryu") is None and not os.environ.get("CI")
@@ -92,6 +93,10 @@ class Controller:
     @property
     def token(self):
         return (self.state_dir / "admin.token").read_text().strip()
+
+    @property
+    def client(self):
+        return Client(self.api, self.token)
 
     @property
     def environment(self):
@@ -166,37 +171,22 @@ class Controller:
         return int(status.partition(f"{kind}:")[2].split()[0]) * 1024 / 1e6
 
     def call(self, method, path, body=None, token=None, timeout=60):
-        """Return the status and the body, which is parsed if it is JSON."""
-        token = self.token if token is None else token
-        headers = {"Content-Type": "application/json"}
-        headers |= {"Authorization": f"Bearer {token}"} if token else {}
-        connection = http.client.HTTPConnection("127.0.0.1", self.settings["api_port"], timeout)
-        with contextlib.closing(connection):
-            connection.request(method, path, None if body is None else json.dumps(body), headers)
-            response = connection.getresponse()
-            text = response.read().decode()
-        is_json = text and "json" in response.headers.get("Content-Type", "")
-        return response.status, json.loads(text) if is_json else text
+        """Return the status and the body as this controller gives them, be it a refusal."""
+        data = None if body is None else json.dumps(body)
+        status, _, answer = send(self, method, path, data, token=token, timeout=timeout)
+        return status, answer.decode() if isinstance(answer, bytes) else answer
 
     def ask(self, method, path, body=None):
         """Return the body of a request that must succeed."""
-        status, answer = self.call(method, path, body)
-        assert status < 300, f"{method} {path}: {status} {answer}"
-        return answer
+        return self.client.call(method, path, body).body
 
     def add(self, chain):
         """Add a chain, and return it once it is active."""
-        self.ask("POST", "/v1/chains", chain)
+        self.client.add_chain(chain)
         return self.settled(chain["id"])
 
     def settled(self, id, state="active", timeout=60):
-        """Return a chain once it is in this state and not moving."""
-
-        def chain():
-            found = self.ask("GET", f"/v1/chains/{quote(id, safe='')}")
-            return found["state"] == state and not found.get("moving") and found
-
-        return wait_for(chain, timeout, f"{id} to be {state}")
+        return self.client.wait_for_chain(id, state, timeout=timeout * SLOWDOWN)
 
 
 @contextlib.contextmanager

@@ -1,17 +1,19 @@
-"""The HTTP client of the commands that talk to a controller."""
+"""How a request reaches the controller that leads, and how its refusals become exceptions."""
 
 import functools
 import http.client
 import json
+import os
 import ssl
 import time
-from collections.abc import Sequence
-from pathlib import Path
+from collections.abc import Mapping, Sequence
+from enum import IntEnum
 from typing import Any, NamedTuple
 from urllib.parse import SplitResult, urlencode, urlsplit
 
 from orchestrator.api.escaping import printable
 from orchestrator.api.limits import CONFIRM_SECONDS, MOVE_SECONDS
+from orchestrator.api.tokens import checked_token
 from orchestrator.model.errors import BadInputError, FailedError
 
 DEFAULT_API = "http://127.0.0.1:8470"
@@ -30,85 +32,84 @@ _ADVICE = {
 class Answer(NamedTuple):
     status: int
     body: Any
-    total: int | None = None
-    """The entries on all pages of a list."""
+
+
+class _Rank(IntEnum):
+    READY = 0
+    ALIVE = 1
+    UNKNOWN = 2
+    SILENT = 3
 
 
 class RefusedError(FailedError):
-    """The controller understood the request, and did not carry it out."""
+    """The controller understood the request, and did not carry it out.
 
-    def __init__(self, status: int, detail: str) -> None:
-        super().__init__(detail)
+    `status` is the HTTP status. With 409, `constraint` names what binds, such as `bandwidth`.
+    """
+
+    def __init__(self, message: str, status: int = 409, constraint: str | None = None) -> None:
+        super().__init__(message)
         self.status = status
+        self.constraint = constraint
 
 
-class _UnavailableError(FailedError):
-    """This address did nothing with the request, so another may be tried."""
+class UnavailableError(FailedError):
+    """No controller took the request, so it is safe to send again."""
 
 
-class _LeaderGoneError(_UnavailableError):
+class _LeaderGoneError(UnavailableError):
     """A standby has yet to notice that its leader is gone, and will soon take over."""
 
 
-class Client:
-    """Asks the controller that leads, among those at `addresses` or where they point."""
+class Transport:
+    """Takes a request to the controller that leads, past dead ones and through redirects."""
 
-    def __init__(self, addresses: Sequence[str], token: str, ca: Path | None = None) -> None:
+    def __init__(
+        self, addresses: Sequence[str], token: str, ca: str | os.PathLike[str] | None
+    ) -> None:
+        if not addresses:
+            raise BadInputError(f"give the address of a controller, such as {DEFAULT_API}")
         self._addresses = [_parse_address(address) for address in addresses]
-        self._token = token
+        self._token = checked_token(token, "`token`")
         self._ca = ca
-        self._silent: set[SplitResult] = set()
-        self._ranked = len(self._addresses) == 1
 
-    def get(self, path: str, **query: Any) -> Any:
-        return self.call("GET", path, query=query).body
-
-    def call(
-        self,
-        method: str,
-        path: str,
-        body: Any = None,
-        *,
-        query: dict[str, Any] | None = None,
-        solving: float = 0.0,
+    def request(
+        self, method: str, path: str, body: Any, query: Mapping[str, Any], extra_time: float
     ) -> Answer:
-        """Return a successful answer. `solving` is time to allow on top of the usual."""
-        given = {key: value for key, value in (query or {}).items() if value is not None}
-        target = f"{path}?{urlencode(given, errors='replace')}" if given else path
-        data = None if body is None else json.dumps(body).encode()
-        timeout = 2 * CONFIRM_SECONDS + MOVE_SECONDS + solving
+        """Return a successful answer."""
+        target, data = _target(path, query), _encode(body)
+        timeout = 2 * CONFIRM_SECONDS + MOVE_SECONDS + extra_time
         deadline, taking_over = time.monotonic() + TAKEOVER_SECONDS, False
         while True:
-            self._rank()
             causes = []
-            for address in self._addresses:
+            for address, is_silent in self._ranked():
                 try:
-                    if address in self._silent:
+                    if is_silent:
                         self._probe(address, "/healthz")
                     return self._follow(address, method, target, data, timeout)
-                except _UnavailableError as error:
+                except UnavailableError as error:
                     causes.append(str(error))
                     taking_over |= isinstance(error, _LeaderGoneError)
-            self._ranked = len(self._addresses) == 1
             if not taking_over or time.monotonic() > deadline:
-                raise FailedError("; ".join(dict.fromkeys(causes)))
+                raise UnavailableError("; ".join(dict.fromkeys(causes)))
             time.sleep(_RETRY_SECONDS)
 
-    def _rank(self) -> None:
-        """Put first a controller that is in charge, and last those that are dead or frozen."""
-        if self._ranked:
-            return
-        ranks: dict[SplitResult, int] = {}
-        for address in self._addresses:
+    def _ranked(self) -> list[tuple[SplitResult, bool]]:
+        """Put first a controller that is in charge, and last those that are dead or frozen.
+
+        This is asked for each request, since a former leader would answer reads as a standby.
+        """
+        addresses = self._addresses
+        ranks = dict.fromkeys(addresses, _Rank.UNKNOWN)
+        for address in addresses if len(addresses) > 1 else ():
             try:
-                ranks[address] = 0 if self._probe(address, "/readyz") else 1
+                ranks[address] = _Rank.READY if self._probe(address, "/readyz") else _Rank.ALIVE
             except FailedError:
-                ranks[address] = 3
-            if ranks[address] == 0:
+                ranks[address] = _Rank.SILENT
+            if ranks[address] is _Rank.READY:
                 break
-        self._addresses.sort(key=lambda address: ranks.get(address, 2))
-        self._silent = {address for address, rank in ranks.items() if rank == 3}
-        self._ranked = True
+        self._addresses = addresses = sorted(addresses, key=ranks.__getitem__)
+        return [(address, ranks[address] is _Rank.SILENT) for address in addresses]
 
     def _probe(self, address: SplitResult, path: str) -> bool:
         """Tell whether a route answers 200. This finds out a frozen controller before a write."""
@@ -120,6 +121,8 @@ class Client:
     ) -> Answer:
         for _ in range(_MAX_REDIRECTS):
             response, content = self._send(address, method, target, data, timeout)
+            if (target, response.status) == ("/metrics", 200):
+                return Answer(response.status, content.decode(errors="replace"))
             body = _decode(address, response, content)
             if response.status != 307:
                 return _answer(address, response, body)
@@ -128,7 +131,7 @@ class Client:
                 raise FailedError(f"the leader, {leader.geturl()}, would get the token without TLS")
             try:
                 self._probe(leader, "/healthz")
-            except _UnavailableError as error:
+            except UnavailableError as error:
                 raise _LeaderGoneError(str(error)) from None
             address = leader
         raise _LeaderGoneError("the controllers do not yet agree on who leads")
@@ -146,7 +149,7 @@ class Client:
         except (OSError, http.client.HTTPException) as error:
             cause = f"no answer from {address.geturl()}: {_cause(error)}"
             if method == "GET":
-                raise _UnavailableError(cause) from None
+                raise UnavailableError(cause) from None
             raise FailedError(f"{cause}; the change may or may not have been made") from None
         finally:
             connection.close()
@@ -162,11 +165,11 @@ class Client:
             connection.connect()
         except ssl.SSLCertVerificationError as error:
             advice = _ADVICE.get(error.verify_code, "--ca names the certificate to trust")
-            raise _UnavailableError(
+            raise UnavailableError(
                 f"cannot trust {address.geturl()}: {error.verify_message}; {advice}"
             ) from None
         except (OSError, UnicodeError) as error:
-            raise _UnavailableError(
+            raise UnavailableError(
                 f"no controller at {address.geturl()}: {_cause(error)}"
             ) from None
         return connection
@@ -191,6 +194,29 @@ def _parse_address(text: str) -> SplitResult:
     raise BadInputError(f"{text!r} is not an address such as {DEFAULT_API}")
 
 
+def _target(path: str, query: Mapping[str, Any]) -> str:
+    if not (path.startswith("/") and path.isascii() and path.isprintable()) or " " in path:
+        raise BadInputError(f"{path!r} is not a percent-encoded path such as /v1/status")
+    given = {
+        key: json.dumps(value) if isinstance(value, bool) else value
+        for key, value in query.items()
+        if value is not None
+    }
+    return f"{path}?{urlencode(given, errors='replace')}" if given else path
+
+
+def _encode(body: Any) -> bytes | None:
+    def as_dict(value: object) -> dict[Any, Any]:
+        if not isinstance(value, Mapping):
+            raise TypeError(f"it holds a {type(value).__name__}")
+        return dict(value)
+
+    try:
+        return None if body is None else json.dumps(body, default=as_dict).encode()
+    except (TypeError, ValueError) as error:
+        raise BadInputError(f"the request cannot be sent as JSON: {error}") from None
+
+
 def _decode(address: SplitResult, response: http.client.HTTPResponse, content: bytes) -> Any:
     if response.status == 204:
         return None
@@ -200,21 +226,20 @@ def _decode(address: SplitResult, response: http.client.HTTPResponse, content: b
             return body
     except ValueError:
         pass
-    raise _UnavailableError(
+    raise UnavailableError(
         f"{address.geturl()} does not answer like a controller: HTTP {response.status}"
     )
 
 
 def _answer(address: SplitResult, response: http.client.HTTPResponse, body: Any) -> Answer:
     if response.status < 300:
-        total = response.getheader("X-Total-Count")
-        return Answer(response.status, body, None if total is None else int(total))
+        return Answer(response.status, body)
     detail = printable(str(body["detail"]))
     if response.status in (413, 422) or (response.status == 404 and "field" in body):
         raise BadInputError(detail)
     if response.status == 503:
-        raise _UnavailableError(f"{address.geturl()}: {detail}")
-    raise RefusedError(response.status, detail)
+        raise UnavailableError(f"{address.geturl()}: {detail}")
+    raise RefusedError(detail, response.status, body.get("constraint"))
 
 
 def _cause(error: Exception) -> str:
