@@ -232,8 +232,12 @@ class Connection(Datapath):
 
 def _port(description: Any) -> Port:
     down = description.config & ofp.OFPPC_PORT_DOWN or description.state & ofp.OFPPS_LINK_DOWN
-    name = description.name.partition(b"\0")[0].decode(errors="replace")
-    return Port(description.port_no, name, not down)
+    return Port(description.port_no, port_name(description), not down)
+
+
+def port_name(description: Any) -> str:
+    name: bytes = description.name
+    return name.partition(b"\0")[0].decode(errors="replace")
 
 
 def _cause(error: Exception) -> str:

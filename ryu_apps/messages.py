@@ -63,15 +63,15 @@ def message(kind: int, xid: int, body: bytes = b"") -> bytes:
     return HEADER.pack(ofp.OFP_VERSION, kind, HEADER.size + len(body), xid) + body
 
 
-def encode_change(xid: int, change: Change) -> bytes:
+def encode_change(xid: int, change: Change, hard_timeout: int = 0) -> bytes:
     if isinstance(change.item, Meter):
         return message(ofp.OFPT_METER_MOD, xid, _meter_mod(change.verb, change.item))
     if isinstance(change.item, Group):
         return message(ofp.OFPT_GROUP_MOD, xid, _group_mod(change.verb, change.item))
-    return message(ofp.OFPT_FLOW_MOD, xid, _flow_mod(change.verb, change.item))
+    return message(ofp.OFPT_FLOW_MOD, xid, _flow_mod(change.verb, change.item, hard_timeout))
 
 
-def _flow_mod(verb: str, rule: Rule) -> bytes:
+def _flow_mod(verb: str, rule: Rule, hard_timeout: int) -> bytes:
     if verb == "delete":
         command, mask, instructions = ofp.OFPFC_DELETE_STRICT, OWNER_MASK, b""
     else:
@@ -81,7 +81,7 @@ def _flow_mod(verb: str, rule: Rule) -> bytes:
     # Such a rule goes with each move, and what it counted since the last reading would be lost.
     flags = ofp.OFPFF_SEND_FLOW_REM if (rule.table, rule.goto) == (PORTS, DELIVER) else 0
     head = FLOW_MOD.pack(
-        rule.cookie, mask, rule.table, command, 0, 0, rule.priority, *anywhere, flags
+        rule.cookie, mask, rule.table, command, 0, hard_timeout, rule.priority, *anywhere, flags
     )
     return head + encode_match(rule.match) + instructions
 

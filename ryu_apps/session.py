@@ -89,9 +89,11 @@ class Session:
         tables: int,
         ports: Iterable[Port],
         emit: Callable[[SwitchEvent], None],
+        hard_timeout: int = 0,
     ) -> None:
         self.datapath_id = datapath_id
-        self._wire = wire
+        self.wire = wire
+        self._hard_timeout = hard_timeout
         self._tables = tables
         self._ports = {port.number: port for port in ports if port.number <= ofp.OFPP_MAX}
         self._emit = emit
@@ -131,14 +133,14 @@ class Session:
     def challenge(self) -> Callable[[], bool]:
         """Ask the switch for a sign of life. The result tells whether one has come since."""
         replies = self._replies
-        self._wire.send(messages.message(ofp.OFPT_ECHO_REQUEST, OUR_XIDS))
+        self.wire.send(messages.message(ofp.OFPT_ECHO_REQUEST, OUR_XIDS))
         return lambda: self._replies > replies
 
     def end(self, reason: str) -> None:
         with self._lock:
             self._role = self._role_xid = None
             self._step_down()
-        self._wire.abort(reason)
+        self.wire.abort(reason)
 
     def carry_out(self, order: SwitchOrder) -> None:
         with self._lock:
@@ -146,7 +148,7 @@ class Session:
                 return
             match order:
                 case SendFrame(_, port, frame, group):
-                    self._wire.send(messages.packet_out(OUR_XIDS, port, frame, group))
+                    self.wire.send(messages.packet_out(OUR_XIDS, port, frame, group))
                 case Program():
                     self._program(order)
                 case ReadTables():
@@ -154,9 +156,9 @@ class Session:
                 case ReadCounters():
                     self._read_counters(order.tables)
                 case Disconnect():
-                    self._wire.abort("it confirms no rules, or has another's datapath id")
+                    self.wire.abort("it confirms no rules, or has another's datapath id")
             if len(self._batches) + len(self._readings) > MAX_AWAITED:
-                self._wire.abort("it leaves requests unanswered")
+                self.wire.abort("it leaves requests unanswered")
 
     def _xids(self, count: int) -> int:
         """Return the first of `count` consecutive xids."""
@@ -178,12 +180,12 @@ class Session:
                 parts.append(_BARRIER)
             previous = kind
             try:
-                parts.append(messages.encode_change(xid, change))
+                parts.append(messages.encode_change(xid, change, self._hard_timeout))
             except (struct.error, OverflowError, ValueError) as error:
                 batch.errors.append((change, f"OpenFlow 1.3 cannot express it: {error}"))
         last = first + len(program.changes)
         self._batches[last] = batch
-        self._wire.send(b"".join([*parts, messages.message(ofp.OFPT_BARRIER_REQUEST, last)]))
+        self.wire.send(b"".join([*parts, messages.message(ofp.OFPT_BARRIER_REQUEST, last)]))
 
     def _read(
         self,
@@ -194,7 +196,7 @@ class Session:
     ) -> None:
         xid = self._xids(1)
         self._readings[xid] = _Reading(decode, done, optional)
-        self._wire.send(request(xid))
+        self.wire.send(request(xid))
 
     def _read_tables(self, message_id: int) -> None:
         def done(counted: list[Any], meters: list[Any], groups: list[Any]) -> None:
@@ -215,7 +217,7 @@ class Session:
         else:
             have_groups([])
         # Later programs must not overtake the reading.
-        self._wire.send(_BARRIER)
+        self.wire.send(_BARRIER)
 
     def _read_counters(self, tables: tuple[int, ...]) -> None:
         def done(sent: list[Any], *counted: list[Any]) -> None:
@@ -248,7 +250,7 @@ class Session:
 
     def _ask_role(self, role: int, generation: int = 0) -> None:
         self._role_asked, self._role_xid = role, self._xids(1)
-        self._wire.send(messages.role_request(self._role_xid, role, generation))
+        self.wire.send(messages.role_request(self._role_xid, role, generation))
 
     def _role_replied(self, role: int, generation: int) -> None:
         self._role_xid = None
@@ -321,7 +323,7 @@ class Session:
             if reading.optional:
                 reading.done([])
             else:
-                self._wire.abort(f"it will not list its rules: {error}")
+                self.wire.abort(f"it will not list its rules: {error}")
         elif not self._blame(xid, error):
             log.debug("%s: %s", self, error)
 

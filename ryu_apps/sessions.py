@@ -24,9 +24,12 @@ class Sessions:
     working switch. Only whether the old channel still answers tells the two apart.
     """
 
-    def __init__(self, emit: Callable[[SwitchEvent], None]) -> None:
-        """`emit` gets every event, from many threads, and must not block."""
-        self._emit = emit
+    def __init__(self, emit: Callable[[SwitchEvent], None], hard_timeout: int = 0) -> None:
+        """`emit` gets every event, from many threads, and must not block.
+
+        With a `hard_timeout`, every rule that is added expires after that many seconds.
+        """
+        self._emit, self._hard_timeout = emit, hard_timeout
         self._lock = threading.Lock()
         self._sessions: dict[int, Session] = {}
         self._waiting: dict[int, dict[Session, str]] = {}
@@ -37,6 +40,10 @@ class Sessions:
     def send(self, order: SwitchOrder) -> None:
         if session := self._sessions.get(order.datapath_id):
             session.carry_out(order)
+
+    def wire(self, datapath_id: int) -> Wire | None:
+        session = self._sessions.get(datapath_id)
+        return session.wire if session else None
 
     def take_role(self, role: Literal["equal", "master", "slave"], generation: int = 0) -> None:
         with self._lock:
@@ -50,7 +57,7 @@ class Sessions:
         self, wire: Wire, address: str, datapath_id: int, tables: int, ports: Iterable[Port]
     ) -> Session:
         with self._lock:
-            session = Session(wire, datapath_id, tables, ports, self._emit)
+            session = Session(wire, datapath_id, tables, ports, self._emit, self._hard_timeout)
             if holder := self._sessions.get(datapath_id):
                 self._waiting.setdefault(datapath_id, {})[session] = address
                 arguments = holder, holder.challenge(), session

@@ -123,8 +123,10 @@ class ListQuery(Paged):
 
     def check(self, network: Network) -> None:
         """Refuse a misspelt name. An empty list would say that nothing uses it."""
+        ends = {*network.nodes, *network.host_nodes}
         filters: list[tuple[str, str, Collection[str]]] = [
-            *((key, "node", network.nodes) for key in ("source", "destination", "node")),
+            *((key, "node", ends) for key in ("source", "destination")),
+            ("node", "node", network.nodes),
             ("function", "function", network.functions),
             ("link", "link", network.links),
         ]
@@ -137,8 +139,8 @@ class ListQuery(Paged):
         nodes = placement.path if placement else (chain.source, chain.destination)
         return (
             self.state in (None, view.state)
-            and self.source in (None, chain.source)
-            and self.destination in (None, chain.destination)
+            and self.source in (None, chain.source, chain.source_host)
+            and self.destination in (None, chain.destination, chain.destination_host)
             and (self.function is None or self.function in chain.functions)
             and (self.node is None or self.node in nodes)
             and (self.link is None or (placement is not None and self.link in placement.links))
