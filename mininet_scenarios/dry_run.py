@@ -8,6 +8,7 @@ and the file for the answer, since a `--custom` file may print.
 from __future__ import annotations
 
 import functools
+import gc
 import json
 import os
 import signal
@@ -20,7 +21,7 @@ from mininet import topo, topolib
 from mininet.link import Intf, Link, TCIntf, TCLink
 from mininet.log import setLogLevel
 from mininet.net import Mininet
-from mininet.node import Host, Node, Switch
+from mininet.node import Controller, Host, Node, Switch
 from mininet.util import splitArgs
 
 from mininet_scenarios.outline import Outline, outline
@@ -39,53 +40,26 @@ class _Refusal(BaseException):
     """Ends the run with a cause. A custom file's `except Exception` does not catch it."""
 
 
-class _Inert:
-    def checkSetup(self) -> None:
-        pass
-
-    def startShell(self) -> None:
-        pass
-
-    def cmd(self, *_: Any) -> str:
-        return ""
-
-
-class _Host(_Inert, Host):
-    pass
-
-
-class _Switch(_Inert, Switch):
-    pass
-
-
-class _Link(Link):
-    @classmethod
-    def makeIntfPair(cls, *_: Any, **__: Any) -> None:
-        pass
-
-
 class _DryNetwork(Mininet):
     """Stands in for every class that the topology names, whose code would change the machine."""
+
+    _construct = Mininet.__init__  # `_disarm` takes it from everyone else.
 
     def __init__(self, topology: Any) -> None:
         self.own_classes: dict[str, None] = {}
         self.unshaped = False
-        super().__init__(topology, controller=None)
-
-    @classmethod
-    def init(cls) -> None:
-        pass
+        self._construct(topology, controller=None)
 
     def addHost(self, name: str, cls: Any = None, **params: Any) -> Any:
         kind, params = self._resolve(cls, Host, params)
-        host = super().addHost(name, _Host, **params)
+        host = super().addHost(name, Host, **params)
         host.stands_for = kind
         return host
 
     def addSwitch(self, name: str, cls: Any = None, **params: Any) -> Any:
         kind, params = self._resolve(cls, Switch, params)
         try:
-            switch = super().addSwitch(name, _Switch, **params)
+            switch = super().addSwitch(name, Switch, **params)
         except Exception as error:
             if not params.get("dpid"):
                 raise _Refusal(f"switch {name!r}: {error}") from None
@@ -100,7 +74,7 @@ class _DryNetwork(Mininet):
         if params.get("bw") or params.get("delay"):
             self.unshaped |= not issubclass(kind, TCLink) and TCIntf not in interfaces
         try:
-            return super().addLink(node1, node2, cls=_Link, intf=Intf, **params)
+            return super().addLink(node1, node2, cls=Link, intf=Intf, **params)
         except Exception as error:
             raise _Refusal(f"the link from {node1} to {node2}: {error}") from None
 
@@ -151,8 +125,26 @@ def _outline(order: dict[str, Any]) -> Outline:
     return result
 
 
-def _confine(order: dict[str, Any]) -> None:
-    """Stop a topology that is too large or too slow, or a file that starts a real network."""
+def _disarm() -> None:
+    """Keep Mininet from changing the machine, also where a custom file calls it."""
+
+    def nothing(*_: Any, **__: Any) -> str:
+        return ""
+
+    def refuse(*_: Any, **__: Any) -> None:
+        raise _Refusal(
+            "the file runs Mininet itself; put that under `if __name__ == '__main__':`, "
+            "and list its Topo in `topos`"
+        )
+
+    Node.checkSetup = Node.startShell = Node.cmd = Controller.checkListening = nothing
+    Mininet.init = Link.makeIntfPair = nothing
+    mininet.clean.cleanup = mininet.clean.Cleanup.cleanup = nothing
+    Mininet.__init__ = refuse
+
+
+def _limit(order: dict[str, Any]) -> None:
+    """Stop a topology that is too large or too slow."""
 
     def limited(method: Any, noun: str) -> Any:
         def add(self: Any, *arguments: Any, **keywords: Any) -> Any:
@@ -165,19 +157,11 @@ def _confine(order: dict[str, Any]) -> None:
 
         return add
 
-    def refuse_network(*_: Any, **__: Any) -> None:
-        raise _Refusal(
-            "the file runs Mininet itself; put that under `if __name__ == '__main__':`, "
-            "and list its Topo in `topos`"
-        )
-
     def refuse_delay(*_: Any) -> None:
         raise _Refusal(f"still running after {order['seconds']} s")
 
     topo.MultiGraph.add_node = limited(topo.MultiGraph.add_node, "hosts")
     topo.MultiGraph.add_edge = limited(topo.MultiGraph.add_edge, "links")
-    Mininet.init = Node.checkSetup = refuse_network
-    mininet.clean.cleanup = mininet.clean.Cleanup.cleanup = refuse_network
     signal.signal(signal.SIGALRM, refuse_delay)
     signal.alarm(order["seconds"])
 
@@ -210,7 +194,9 @@ def _main() -> None:
     order = json.loads(sys.argv[1])
     with open(sys.argv[2], "w") as file:
         sys.argv = ["mn"]
-        _confine(order)
+        gc.disable()  # It slows a large topology down, and would free nothing.
+        _disarm()
+        _limit(order)
         try:
             answer: dict[str, Any] = {"outline": _outline(order)}
         except BaseException as error:  # Other people's code can fail in any way.
