@@ -7,19 +7,24 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from orchestrator.client import Client, RefusedError, UnavailableError
     from orchestrator.drivers.interface import Driver, DriverError
     from orchestrator.formats.scenario import read_scenario
     from orchestrator.model.chain import Chain
     from orchestrator.model.errors import BadInputError, FailedError
     from orchestrator.model.ledger import Ledger
     from orchestrator.model.network import Function, Link, Network, Node
-    from orchestrator.model.plan import Instance, Placement, Plan, Rejection
+    from orchestrator.model.plan import Instance, Placement, Plan, Rejection, SpreadStep, Step
+    from orchestrator.model.verifier import placement_faults
     from orchestrator.placement.online.greedy import allocate
+    from orchestrator.placement.online.priced import cheapest_placement, default_prices
+    from orchestrator.placement.search import Prices
     from orchestrator.planning import solve
 
 __all__ = [
     "BadInputError",
     "Chain",
+    "Client",
     "Driver",
     "DriverError",
     "FailedError",
@@ -31,8 +36,16 @@ __all__ = [
     "Node",
     "Placement",
     "Plan",
+    "Prices",
+    "RefusedError",
     "Rejection",
+    "SpreadStep",
+    "Step",
+    "UnavailableError",
     "allocate",
+    "cheapest_placement",
+    "default_prices",
+    "placement_faults",
     "read_scenario",
     "solve",
 ]
@@ -44,9 +57,12 @@ _HOMES = (
     "model.chain",
     "model.plan",
     "drivers.interface",
+    "client",
     "model.ledger",
+    "model.verifier",
     "formats.scenario",
     "placement.online.greedy",
+    "placement.online.priced",
     "planning",
 )
 
