@@ -1,0 +1,1 @@
+"""Tables as spreadsheets and scripts save them: CSV, TSV and plain columns."""

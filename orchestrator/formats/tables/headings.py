@@ -1,0 +1,76 @@
+"""What a column or an attribute is called, however that is spelt, and the unit that it states."""
+
+import re
+import unicodedata
+from functools import lru_cache
+from typing import NamedTuple
+
+_LONGEST = 200
+_UNITS = (
+    r"[kmgt]?(?:bits?|bytes?|b)(?:ps|[/_ ]s|/sec)|[kmgt](?:bits?|b)|[mμun]?s(?:ecs?)?"
+    r"|(?:milli|micro|nano)?seconds|minutes|hours|days|km|miles"
+)
+_UNIT = re.compile(_UNITS, re.IGNORECASE)
+_BRACKETED = re.compile(r"(.*?)[(\[] *(?:in )?([^()\[\]]*)[)\]]", re.IGNORECASE)
+_SUFFIXED = re.compile(
+    rf"(.+?)(?:[ _/,-]+(?i:in[ _])?|(?<=[a-z])(?=[A-Z][a-z]))((?i:{_UNITS})|(?<=[ _])[mh])"
+)
+_SPELT_OUT = {
+    "seconds": "s", "secs": "s", "milliseconds": "ms", "msecs": "ms", "microseconds": "us",
+    "usec": "us", "usecs": "us", "nanoseconds": "ns", "nsec": "ns",
+}  # fmt: skip
+
+SOURCE_NAMES = (
+    "source", "src", "from", "origin", "ingress", "sourcenode", "srcnode", "fromnode", "nodefrom",
+    "ingressnode", "originnode", "sourceid", "srcid", "fromid", "sourcename", "sourceswitch",
+    "srcswitch", "sourcehost", "srchost", "sourcesite", "startnode",
+)  # fmt: skip
+TARGET_NAMES = (
+    "target", "destination", "dst", "dest", "to", "sink", "egress", "targetnode", "dstnode",
+    "destinationnode", "destnode", "tonode", "nodeto", "egressnode", "sinknode", "targetid",
+    "destinationid", "dstid", "destid", "toid", "sinkid", "targetname", "destinationname",
+    "targetswitch", "destinationswitch", "dstswitch", "destinationhost", "dsthost",
+    "destinationsite", "endnode",
+)  # fmt: skip
+DEMAND_NAMES = (
+    "bandwidth", "demandvalue", "demand", "bw", "rate", "datarate", "bitrate", "traffic",
+    "throughput", "volume", "load", "trafficrate", "flowrate", "bandwidthdemand", "bwdemand",
+    "requiredbandwidth", "requestedbandwidth", "capacity", "kbps", "mbps", "gbps", "mbits",
+)  # fmt: skip
+
+
+class Heading(NamedTuple):
+    name: str
+    """In lower case, with only its letters and digits, and without the unit."""
+    unit: str | None
+    whole: str
+    """As `name`, but with the unit."""
+
+
+@lru_cache(maxsize=4096)
+def to_heading(text: str) -> Heading:
+    """Split a heading into its name and its unit.
+
+    >>> to_heading("Link Speed (Gbit/s)")[:2], to_heading("DELAY_US")[:2], to_heading("bw")[:2]
+    (('linkspeed', 'Gbit/s'), ('delay', 'US'), ('bw', None))
+    """
+    text = " ".join(unicodedata.normalize("NFKC", text[:_LONGEST]).split())
+    found = _BRACKETED.fullmatch(text) or _SUFFIXED.fullmatch(text)
+    if found and (name := _letters(found[1])):
+        return Heading(name, to_unit(found[2]), _letters(text))
+    return Heading(_letters(text), to_unit(text) if is_unit(text) else None, _letters(text))
+
+
+def is_unit(text: str) -> bool:
+    return bool(_UNIT.fullmatch(text.strip("()[] ")))
+
+
+def to_unit(text: str) -> str | None:
+    """Return a unit as the readers of values spell it."""
+    unit = re.sub("[_ ](?=[sS]$)", "/", text.strip("()[] "))
+    # In a heading that is all capitals, the B of MBPS does not mean bytes.
+    return _SPELT_OUT.get(unit.lower(), unit.replace("BPS", "bps")) or None
+
+
+def _letters(text: str) -> str:
+    return "".join(filter(str.isalnum, text.casefold()))

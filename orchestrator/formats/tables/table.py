@@ -1,0 +1,140 @@
+"""A table with a heading row: finding that row, and naming the place of a fault."""
+
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from orchestrator.formats.tables.headings import Heading, is_unit, to_heading, to_unit
+from orchestrator.formats.tables.numbers import is_quantity
+from orchestrator.formats.tables.rows import Row, Sheet, is_plain, without_comments
+from orchestrator.formats.text import LineError
+from orchestrator.formats.values import show
+from orchestrator.model.errors import BadInputError
+
+MAX_COLUMNS = 1_000
+"""Those that hold something. A matrix may have more."""
+EMPTY_CELLS = ("", "-", "–", "—", "n/a", "none", "null")
+"""In lower case, what people type where they have no value."""
+
+
+class HeadingRow(NamedTuple):
+    separator: str
+    row: Row
+    known: int
+    """How many of its headings mean something to the reader."""
+
+
+@dataclass
+class Table:
+    separator: str
+    line: int | None
+    """Of the headings, if there are any."""
+    titles: dict[int, str]
+    """Each column that holds something, from 0, with its heading as typed or an empty text."""
+    rows: list[Row]
+
+    def heading(self, column: int) -> Heading:
+        return to_heading(self.titles[column])
+
+    def place(self, column: int) -> str:
+        title = self.titles.get(column)
+        return f"column {column + 1}" + (f" ({show(title)})" if title else "")
+
+    def fault(self, line: int | None, column: int, cause: object) -> LineError:
+        return LineError(f"{self.place(column)}: {cause}", line)
+
+    def missing(self, key: str, advice: str = "") -> LineError:
+        titles = ", ".join([show(title) for title in self.titles.values() if title][:20])
+        return LineError(
+            f"the column {key!r} is missing; the table has {titles}{advice}", self.line
+        )
+
+    def values(self, column: int) -> list[str]:
+        return [cell for row in self.rows if (cell := row.cell(column))]
+
+    def is_row_numbers(self, column: int) -> bool:
+        """Tell whether this is the unnamed first column that pandas and R add."""
+        unnamed = self.heading(column).name in ("", "unnamed0", "index", "no", "nr", "row")
+        first = column == next(iter(self.titles))
+        return unnamed and first and all(map(str.isdigit, self.values(column)))
+
+
+def find_heading(sheet: Sheet, is_known: Callable[[Heading], bool]) -> HeadingRow | None:
+    """Return the row and separator that give the most known headings, if any gives one."""
+    best, best_rank = None, (0.0, 0)
+    for separator, sample in sheet.samples():
+        for row, below in zip(sample, [*sample[1:], None], strict=False):
+            row = _as_heading(row, separator)
+            filled = row.filled
+            if not 1 < len(filled) <= MAX_COLUMNS or any(map(is_quantity, filled)):
+                continue
+            # A title or a comment can hold known words too, but has not the shape of the rows.
+            fits = below is None or len(below.cells) == len(row.cells)
+            fits = fits or not (row.comment or is_plain(separator))
+            known = {heading.whole for heading in map(to_heading, filled) if is_known(heading)}
+            if (rank := (len(known) * (1 if fits else 0.4), -row.line)) > best_rank:
+                best, best_rank = HeadingRow(separator, row, len(known)), rank
+    return best
+
+
+def _as_heading(row: Row, separator: str) -> Row:
+    """Drop what leads up to the headings in a comment, as in `# Links: source target`."""
+    if not row.comment:
+        return row
+    if is_plain(separator):
+        start = max((i + 1 for i, cell in enumerate(row.cells) if cell.endswith(":")), default=0)
+        return row._replace(cells=row.cells[start:])
+    first = row.cells[0].lstrip("#").rpartition(":")[2].strip()
+    return row._replace(cells=[first, *row.cells[1:]])
+
+
+def read_table(sheet: Sheet, found: HeadingRow, most: int, noun: str) -> Table:
+    """Return the table under a heading row. It may have up to `most` rows, each one a `noun`."""
+    separator, head, _ = found
+    rows = sheet.rows(separator, most, noun)
+    for row in rows:
+        if row.line >= head.line:
+            break
+        full = len(row.filled) >= max(3, len(head.filled)) and not row.comment
+        if full and not is_plain(separator) and any(map(is_quantity, row.filled)):
+            raise LineError(f"a row above the headings, which are on line {head.line}", row.line)
+    below = [row for row in rows if row.line > head.line and row.cells != head.cells]
+    below, titles = without_comments(below, separator), list(head.cells)
+    if below and _is_units(below[0]):
+        for column, cell in enumerate(below.pop(0).cells[: len(titles)]):
+            if is_unit(cell):
+                titles[column] += f" ({to_unit(cell)})"
+    if len(below) > most:
+        raise BadInputError(f"{len(below)} {noun}; the limit is {most}")
+    for row in below:
+        check_width(row, len(titles), separator)
+    return Table(separator, head.line, used_columns(below, titles), below)
+
+
+def _is_units(row: Row) -> bool:
+    stated = [cell for cell in row.cells if cell.lower() not in EMPTY_CELLS]
+    return bool(stated) and len(stated) < len(row.cells) and all(map(is_unit, stated))
+
+
+def check_width(row: Row, width: int, separator: str) -> None:
+    """Refuse a row whose cells may have slipped into other columns."""
+    if any(row.cells[width:]):
+        extra = next(column for column in range(width, len(row.cells)) if row.cells[column])
+        mark = "a space" if is_plain(separator) else show(separator)
+        cause = f"{show(row.cells[extra])} lies past the table's {width} columns"
+        pair = ",".join(row.cells)
+        if separator == "," and (split := re.search(r"(?<![^,])[0-9]{1,3},[0-9]00(?![^,])", pair)):
+            cause += f", and {show(split[0])} is ambiguous"
+        raise LineError(f"column {extra + 1}: {cause}; quote a cell that holds {mark}", row.line)
+    if is_plain(separator) and len(row.cells) < width:
+        cause = f"{len(row.cells)} of {width} columns are filled; write - for an empty cell"
+        raise LineError(cause, row.line)
+
+
+def used_columns(rows: Sequence[Row], titles: Sequence[str] = ()) -> dict[int, str]:
+    """Return the columns that have a heading or a value, each with its heading."""
+    used = {column for column, title in enumerate(titles) if title}
+    for row in rows:
+        used.update(column for column, cell in enumerate(row.cells) if cell)
+    return {column: titles[column] if column < len(titles) else "" for column in sorted(used)}
