@@ -42,6 +42,12 @@ def can_share(function: Function, one: Chain, other: Chain) -> bool:
     )
 
 
+def meets_own_replies(chain: Chain) -> bool:
+    """Tell whether a reply that the chain's NAT has turned back could pass for a request."""
+    two_hosts = len({chain.source_host, chain.destination_host} - {None}) == 2
+    return chain.translated_source is not None and not two_hosts and _meets_replies(chain, chain)
+
+
 def _differ_on_one_side(name: str, one: Chain, other: Chain) -> bool:
     """While one chain takes over another's packets, some come in as one and go on as the other.
 

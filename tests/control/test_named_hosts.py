@@ -142,3 +142,13 @@ def test_a_trace_starts_at_the_named_host():
     hops = world.controller.trace("middle-printer")
     starts = {hop.direction: hop.in_port for hop in reversed(hops)}
     assert starts == {"forward": 21, "reverse": 21}
+
+
+def test_a_router_with_one_port_takes_a_nat_chain_within_one_node_only_between_two_hosts():
+    """Else a reply, once it is translated back, would go on as a request and skip the firewall."""
+    nat = {"functions": ("firewall", "nat"), "translated_source": ip_network("192.0.2.1")}
+    world = running(office(nat={"mode": "routed", "ports": 1}))
+    refusal = world.ask(AddChain(between("a", "a", **nat)))
+    assert "cannot tell the chain's replies from its requests" in refusal.reason
+    world.add(between("ends", "middle", **nat))
+    assert leaks(world) == []

@@ -10,7 +10,7 @@ from orchestrator.control.network.ports import End
 from orchestrator.control.network.switches import RuleRef, Switches, claim, release
 from orchestrator.model.errors import FailedError
 from orchestrator.model.network import Network
-from orchestrator.model.sharing import can_share
+from orchestrator.model.sharing import can_share, meets_own_replies
 from orchestrator.steering.addresses import Addresses
 from orchestrator.steering.exits import Exit, exits_of, own_rules, poses_as, shared_rules
 from orchestrator.steering.flow_specs import MAX_ENTRIES, count_entries
@@ -64,6 +64,11 @@ class Reclassifier:
             if not exit.takes_all and (count := count_entries(exit.specs)) > MAX_EXIT_RULES:
                 rules = f"{count} rules after {state.function.name}"
                 raise FailedError(f"match: it takes {rules}; the limit is {MAX_EXIT_RULES}")
+            if exit.one_port and meets_own_replies(exit.chain):
+                raise FailedError(
+                    f"instance {state.instance.id} has one port, and cannot tell the chain's "
+                    "replies from its requests; give the two ends different hosts or prefixes"
+                )
             function = replace(state.function, ports=1 if exit.one_port else 2)
             for other, _ in self._tables.get(_key(exit), _Table()).exits.values():
                 if other.chain.id == exit.chain.id:
