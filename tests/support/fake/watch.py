@@ -92,6 +92,8 @@ class Watch:
                 if state and state.promised and not state.deleted:
                     forms.pop(None, None)  # Acknowledged, so it owns its packets.
                 policy[id] = tuple(forms)
+            if routed := [v.chain for v in (state.previous if state else ()) if _has_exits(v)]:
+                policy[id] = (*dict.fromkeys([*policy.get(id, [None]), *routed]),)
         for id, form in self.asked():
             policy[id] = (*dict.fromkeys([*policy.get(id, [None]), form]),)
         return policy
@@ -107,6 +109,12 @@ def stored_policy(world):
 def _stored_chain(document):
     source, destination = document.pop("hosts", (None, None))
     return replace(chain_from_document(document), source_host=source, destination_host=destination)
+
+
+def _has_exits(version):
+    """Until its last packets have left, an old version takes its own out of a shared router."""
+    segments = version.paths[0].segments if version.paths else ()
+    return not version.closed and any(each.passage == "routed" for each in segments)
 
 
 def _busy(switch):
