@@ -31,8 +31,9 @@ def random_network(rng):
         functions = [_varied(rng, function) for function in functions]
     nodes = []
     for n, name in enumerate(names, 1):
-        hosts = [_host(1, f"10.0.0.{n}", f"fd00::{n}")]
-        hosts += [_host(SECOND_PORT, f"10.{n}.0.0/24", f"fd0{n}::/64")] * (rng.random() < 0.3)
+        hosts = [_host(f"h{n}", 1, f"10.0.0.{n}", f"fd00::{n}")]
+        if rng.random() < 0.45:
+            hosts.append(_host(f"lan{n}", SECOND_PORT, f"10.{n}.0.0/24", f"fd0{n}::/64"))
         nodes.append(Node(name, rng.choice((0, 3, 5, 8)), hosts=tuple(hosts)))
     return Network(nodes, links, functions, [("firewall", "dpi")])
 
@@ -93,6 +94,10 @@ def widened(rng, chain, network, highest_priority):
         prefixes = [p for host in network.hosts(getattr(chain, side)) for p in host.addresses]
         prefix = rng.choice(prefixes)
         match[f"{side}_prefix"] = next(prefix.subnets()) if prefix.num_addresses > 1 else prefix
+    for side in "source", "destination":
+        if rng.random() < 0.3:
+            host = rng.choice(network.hosts(getattr(chain, side)))
+            chain = replace(chain, **{f"{side}_host": host.name})
     is_ipv6 = any(getattr(value, "version", 4) == 6 for value in match.values())
     translates = "nat" in chain.functions and not is_ipv6 and rng.random() < 0.5
     return replace(
@@ -107,8 +112,10 @@ def edited(rng, old, other):
     """Return a chain with one or two of another's fields."""
     fields = "bandwidth", "functions", "symmetric", "destination", "priority", "match"
     taken = {field: getattr(other, field) for field in rng.sample(fields, rng.randint(1, 2))}
+    if "destination" in taken:
+        taken["destination_host"] = other.destination_host
     return replace(old, bypass=(), translated_source=None, **taken)
 
 
-def _host(port, *prefixes):
-    return HostPort(port, tuple(map(ip_network, prefixes)))
+def _host(name, port, *prefixes):
+    return HostPort(port, tuple(map(ip_network, prefixes)), name=name)
