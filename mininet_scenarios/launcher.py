@@ -37,8 +37,9 @@ def _main() -> None:
     folder = Path(sys.argv[0]).resolve().parent
     sys.path[:] = others if folder == package else [str(folder), *others]
     spec = util.spec_from_file_location(package.name, package / "__init__.py")
-    assert spec is not None
-    sys.modules[package.name] = util.module_from_spec(spec)
+    assert spec and spec.loader
+    module = sys.modules[package.name] = util.module_from_spec(spec)
+    spec.loader.exec_module(module)
     runpy.run_path(sys.argv[0], run_name="__main__")
 
 

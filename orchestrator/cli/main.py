@@ -27,6 +27,7 @@ COMMANDS = {
     "figures": ("figures", "Reproduce Figures 5, 6 and 7 of the paper."),
     "simulate": ("simulate", "Compare online policies under timed arrivals and departures."),
     "lab": ("lab", "Run a scenario in Mininet."),
+    "mininet": ("mininet_", "Run a Mininet script of your own that uses the controller."),
     "store": ("store", "Back up, restore and move the controller's state."),
 }
 """Each name's module in this package, which has a Typer `app`, and its line of help."""

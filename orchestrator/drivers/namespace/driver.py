@@ -61,7 +61,11 @@ class NamespaceDriver:
                     replace(self._recipe, run=tuple(templates.fill(self._recipe.run, values))),
                     _home(self._lab).bridge(values["datapath_id"]),
                     environment=templates.environment(linux.environment(), given, values),
-                    notes={"recipe": digest, "owner": _owner(instance)},
+                    notes={
+                        "recipe": digest,
+                        "owner": _owner(instance),
+                        "state_dir": os.environ.get("SFC_STATE_DIR", ""),
+                    },
                 )
         return sandbox.devices[0], sandbox.devices[len(self._recipe.sides) - 1]
 
@@ -122,6 +126,14 @@ def stop_orphan(instance: Instance) -> bool:
         for sandbox in found:
             sandbox.stop()
     return bool(found)
+
+
+def stop_all(state_dir: Path) -> None:
+    """Stop the instances, whole or half made, of a dead controller with this `SFC_STATE_DIR`."""
+    for sandbox in Home().sandboxes():
+        if sandbox.note("state_dir") == str(state_dir):
+            with contextlib.suppress(FailedError):  # Only its ports stay, on a switch that is gone.
+                sandbox.stop()
 
 
 def _home(lab: str | None) -> Home:
