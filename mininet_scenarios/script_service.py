@@ -70,7 +70,8 @@ class _Service:
         _use_real_ports(outline)
         (network, _), notes = to_scenario(outline, Defaults(cores=cores))
         document = {**scenario_to_document(network), "functions": _with_ready_made(functions)}
-        self._scenario.write_text(to_yaml(scenario_to_document(*scenario_from_document(document))))
+        checked = scenario_to_document(*scenario_from_document(document))
+        self._scenario.write_text(to_yaml(checked), "utf-8")
         switches = BorrowedSwitches(network.nodes)
         if switches.rebuilt:
             notes.append("the kernel has no openvswitch module, so the switches run in userspace")

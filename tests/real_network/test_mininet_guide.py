@@ -1,4 +1,4 @@
-"""From `sfc import --mininet` to a chain through a firewall, as docs/guides/mininet.md prints it."""
+"""From `sfc import --mininet` to a chain through a firewall, as the guide prints it."""
 
 import json
 import re
