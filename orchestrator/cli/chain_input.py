@@ -1,19 +1,20 @@
 """How `sfc chain add` and `update` take a chain: from a file, from flags, or from both."""
 
-from collections.abc import Mapping
 from typing import Annotated, Any
 
 import typer
 
-from orchestrator.cli.common import taking
+from orchestrator.cli.common import err, taking
 from orchestrator.cli.printing import Json
 from orchestrator.client import Client
 from orchestrator.model.errors import BadInputError
-from orchestrator.model.network import Function, Network, Node
+from orchestrator.model.network import Function, HostPort, Network, Node
 
 File = Annotated[
     str | None,
-    typer.Argument(metavar="[FILE]", help="YAML or JSON, as in a scenario. `-` is standard input."),
+    typer.Argument(
+        metavar="[FILE]", help="A table, or YAML or JSON as in a scenario. `-` is standard input."
+    ),
 ]
 
 
@@ -22,8 +23,8 @@ def _flag(metavar: str, help: str) -> Any:
 
 
 def _fields(
-    source: Annotated[str | None, _flag("NODE", "The node whose hosts send.")] = None,
-    destination: Annotated[str | None, _flag("NODE", "The node whose hosts receive.")] = None,
+    source: Annotated[str | None, _flag("NODE|HOST", "Who sends.")] = None,
+    destination: Annotated[str | None, _flag("NODE|HOST", "Who receives.")] = None,
     bandwidth: Annotated[str | None, _flag("RATE", "Mbit/s, or with a unit: 2G.")] = None,
     functions: Annotated[str | None, _flag("A,B,…", "The functions; '' for none.")] = None,
     order: Annotated[
@@ -74,14 +75,12 @@ def read(client: Client, file: str, fields: Json, id: str | None = None) -> list
     """
     # The readers take as long to import as the other commands take to run.
     from orchestrator.api.routes.chains import STATE_KEYS
-    from orchestrator.formats.chains import chain_to_document, read_chains
-
-    def completed(entry: Mapping[str, Any]) -> Json:
-        given = {key: value for key, value in entry.items() if key not in STATE_KEYS}
-        return ({} if id is None else {"id": id}) | given | fields
+    from orchestrator.formats.chain_files import ChainFile
+    from orchestrator.formats.chains import chain_to_document
 
     try:
-        chains = read_chains(file, _known_names(client), completed)
+        listed = ChainFile(file, fields)
+        chains = listed.chains(_known_names(client), id, STATE_KEYS)
     except BadInputError as error:
         key = next((k for k in error.field if isinstance(k, str) and k != "chains"), None)
         if key in fields:
@@ -89,15 +88,24 @@ def read(client: Client, file: str, fields: Json, id: str | None = None) -> list
         raise
     if not chains:
         raise BadInputError("the file holds no chains")
+    for note in listed.notes:
+        err.print(f"note: {note}")
     return [chain_to_document(chain) for chain in chains]
 
 
 def _known_names(client: Client) -> Network:
     """Return enough of the controller's network to check a chain's names against."""
-    topology = client.get("/v1/topology")
-    nodes = (Node(node["name"], node["cores"]) for node in topology["nodes"])
+    topology = client.topology()
+    nodes = (
+        Node(node["name"], node["cores"], hosts=_hosts(node.get("hosts", ())))
+        for node in topology["nodes"]
+    )
     functions = (Function(f["name"], f["rate"], f["cost"]) for f in topology["functions"])
     return Network(nodes, (), functions)
+
+
+def _hosts(names: list[str]) -> tuple[HostPort, ...]:
+    return tuple(HostPort(port, (), name=name) for port, name in enumerate(names, 1))
 
 
 def _names(text: str) -> list[str]:

@@ -1,6 +1,7 @@
 """The `sfc` command. A subcommand's module is imported only when that subcommand runs."""
 
 import importlib
+import io
 import sys
 from importlib import metadata
 
@@ -23,7 +24,8 @@ COMMANDS = {
     "check": ("check", "Validate a scenario, or a plan against it."),
     "schema": ("schema", "Print the scenario file's JSON Schema."),
     "generate": ("generate", "Draw a workload as in section 7.1 of the paper."),
-    "import": ("import_", "Print a topology file as a scenario."),
+    "import": ("import_", "Print a topology file, tables or a Mininet topology as a scenario."),
+    "discover": ("discover", "Print the connected switches, links and hosts as a scenario."),
     "figures": ("figures", "Reproduce Figures 5, 6 and 7 of the paper."),
     "simulate": ("simulate", "Compare online policies under timed arrivals and departures."),
     "lab": ("lab", "Run a scenario in Mininet."),
@@ -34,6 +36,7 @@ COMMANDS = {
 
 
 def main() -> None:
+    _escape_what_the_terminal_lacks()
     name, *arguments = sys.argv[1:] or ["--help"]
     if name in ("--help", "-h"):
         print(_usage())
@@ -44,6 +47,13 @@ def main() -> None:
     else:
         print(f"sfc: no such command: {name!r}\n\n{_usage()}", file=sys.stderr)
         sys.exit(2)
+
+
+def _escape_what_the_terminal_lacks() -> None:
+    """Print Ł as \\u0141 where the encoding, such as that of a Windows console, has no Ł."""
+    for stream in sys.stdout, sys.stderr:
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
 
 
 def _run(name: str, arguments: list[str]) -> int:

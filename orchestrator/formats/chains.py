@@ -137,16 +137,18 @@ def read_chains(
     path: FilePath,
     network: Network | None = None,
     edit: Callable[[Mapping[str, Any]], Mapping[str, Any]] | None = None,
+    text: str | None = None,
 ) -> tuple[Chain, ...]:
     """Read a file that holds one chain, a list of chains, or a mapping with `chains`.
 
     With a network, names are checked too. `edit` may change each chain's keys before they are read.
+    `text` is the file's content, if that has been read already.
     """
 
     def edited(entry: Any) -> Any:
         return edit(entry) if edit and isinstance(entry, Mapping) else entry
 
-    with reading(path) as document, naming_fields():
+    with reading(path, text) as document, naming_fields():
         if isinstance(document, Mapping) and "chains" in document:
             listed = [] if is_null(document["chains"]) else document["chains"]
             with inside("chains"):

@@ -52,6 +52,11 @@ def is_null(value: Any) -> bool:
     return value is None or (type(value) is Plain and value in ("null", "Null", "NULL", "~"))
 
 
+def entry_line(container: Any, key: str | int) -> int | None:
+    """Return the line of an entry of a list or a mapping, if that was parsed with lines."""
+    return container.lines[key] if hasattr(container, "lines") else None
+
+
 def anchoring_keys(document: Any) -> tuple[str, ...]:
     """Return the top-level keys under which YAML anchors are defined."""
     return document.anchoring if isinstance(document, _Mapping) else ()

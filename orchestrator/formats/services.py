@@ -1,9 +1,11 @@
-"""Turning a topology's demands into chains, by a mix of service types."""
+"""Giving a topology its chains: from demands and a mix of service types, or from a file."""
 
 import random
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+from orchestrator.formats.chain_files import ChainFile
+from orchestrator.formats.ready_made import READY_MADE, with_functions, with_ready_made
 from orchestrator.formats.scenario import MAX_CHAINS, Scenario
 from orchestrator.formats.topologies import Topology
 from orchestrator.formats.topologies.graph import Demand
@@ -13,14 +15,13 @@ from orchestrator.formats.values import (
     MAX_NUMBER,
     MIN_BANDWIDTH,
     show,
-    tidy,
     to_amount,
     to_duration,
     to_name,
 )
 from orchestrator.model.chain import MAX_FUNCTIONS, Chain
 from orchestrator.model.errors import BadInputError
-from orchestrator.model.network import Function, Network
+from orchestrator.model.network import Function
 
 
 class Service(NamedTuple):
@@ -67,15 +68,12 @@ def parse_service(text: str) -> Service:
 def to_scenario(topology: Topology, mix: Mix) -> tuple[Scenario, list[str]]:
     """Return the topology with a chain for each demand, and notes on what was assumed."""
     used = dict.fromkeys(name for service in mix.services for name in service.functions)
-    functions = [Function(name, mix.function_rate, mix.function_cost) for name in used]
-    network = Network(topology.network.nodes.values(), topology.network.links.values(), functions)
+    new = [name for name in used if name not in topology.network.functions]
+    functions = [Function(name, mix.function_rate, mix.function_cost) for name in new]
+    network = with_functions(Scenario(topology.network, ()), functions).network
     parts = list(_parts(topology.demands, mix))
     chains = tuple(_chains(parts))
     notes = []
-    if functions:
-        rate, cost = tidy(mix.function_rate), tidy(mix.function_cost)
-        notes.append(f"every function: assumed a rate of {rate} Mbit/s (--function-rate)")
-        notes.append(f"every function: assumed a cost of {cost} (--function-cost)")
     if topology.demands and not mix.services:
         notes.append("the demands became chains without functions (--service)")
     if mix.services and not topology.demands:
@@ -83,6 +81,46 @@ def to_scenario(topology: Topology, mix: Mix) -> tuple[Scenario, list[str]]:
     if len(chains) < len(parts):
         notes.append(f"dropped the demands below 1 bit/s: {len(parts) - len(chains)}")
     return Scenario(network, chains), notes
+
+
+def with_chains(scenario: Scenario, file: ChainFile, mix: Mix) -> tuple[Scenario, list[str]]:
+    """Return the scenario with a file's chains too, and with the functions that they name."""
+    # Names are looked up only in a network that has the functions, so the file is read twice.
+    chains = file.chains(_declaring(scenario, file.chains(None), mix).network)
+    declared = _declaring(scenario, chains, mix)
+    new = [name for name in declared.network.functions if name not in scenario.network.functions]
+    notes = file.notes + ["--chains: the file holds no chains"] * (not chains)
+    if ready := ", ".join(name for name in new if name in READY_MADE):
+        notes.append(f"took these functions to be the ready-made ones: {ready}")
+    if bare := [name for name in new if name not in READY_MADE]:
+        advice = f"--function {bare[0]}=KIND makes one ready-made"
+        notes.append(f"declared these functions without a driver: {', '.join(bare)} ({advice})")
+    return joined(declared, chains), notes
+
+
+def joined(scenario: Scenario, chains: Sequence[Chain]) -> Scenario:
+    """Return the scenario with more chains."""
+    taken = {chain.id for chain in scenario.chains}
+    if twice := next((chain.id for chain in chains if chain.id in taken), None):
+        raise BadInputError(f"duplicate chain id {show(twice)}: the network's file gives it too")
+    if (count := len(taken) + len(chains)) > MAX_CHAINS:
+        raise BadInputError(f"{count} chains; the limit is {MAX_CHAINS}")
+    return Scenario(scenario.network, (*scenario.chains, *chains))
+
+
+def _declaring(scenario: Scenario, chains: Sequence[Chain], mix: Mix) -> Scenario:
+    named = (
+        name
+        for chain in chains
+        for names in (chain.functions, *chain.anti_affinity)
+        for name in names
+        if name not in scenario.network.functions
+    )
+    new = [Function(name, mix.function_rate, mix.function_cost) for name in dict.fromkeys(named)]
+    ready = [function.name for function in new if function.name in READY_MADE]
+    return with_ready_made(
+        with_functions(scenario, new), ready, mix.function_rate, mix.function_cost
+    )
 
 
 def _parts(demands: Sequence[Demand], mix: Mix) -> Iterator[tuple[Demand, Service, float]]:

@@ -22,6 +22,12 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16-be"),
 )
 _ARCHIVES = {b"\x1f\x8b": "gzip", b"PK\x03\x04": "zip", b"BZh9": "bzip2", b"\xfd7zXZ": "xz"}
+_WORKBOOK = re.compile(
+    rb"\xd0\xcf\x11\xe0|PK\x03\x04.*?(?:xl/workbook|xl/worksheets|opendocument\.spreadsheet|\.iwa)",
+    re.DOTALL,
+)
+"""Excel's old format, or an archive with the parts of Excel's, OpenDocument's or Numbers'."""
+WORKBOOK = "unknown format: a spreadsheet's workbook; save the sheet as CSV"
 _DECLARATION = re.compile(rb"^\s*(?:<\?xml|#)[^\n]*?coding ?[:=] ?[\"']?([-\w]+)", re.MULTILINE)
 _COMMENT = re.compile(r"(?:^|(?<=\s))#.*", re.MULTILINE)
 _NOT_WESTERN = re.compile(r"[\x80-\xff]{4}|\b[À-ÿ]{2,}\b|[£¥³¹¼¾¯¿Ÿ][a-zß-ÿ]|[a-zß-ÿ][³¹¿Ÿ]|\ufffd")
@@ -81,6 +87,8 @@ def _read_bytes(path: FilePath) -> bytes:
     data = b"".join(chunks)
     if len(data) > MAX_BYTES:
         raise BadInputError(f"larger than the limit of {MAX_BYTES >> 20} MiB")
+    if _WORKBOOK.match(data):
+        raise BadInputError(WORKBOOK)
     for magic, kind in _ARCHIVES.items():
         if data.startswith(magic):
             raise BadInputError(f"a {kind} archive; unpack it first")

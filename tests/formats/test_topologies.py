@@ -9,7 +9,7 @@ import pytest
 from orchestrator.formats.generator import generate
 from orchestrator.formats.scenario import scenario_to_document
 from orchestrator.formats.topologies import Defaults, load_topology
-from orchestrator.formats.topologies.attributes import speed_in
+from orchestrator.formats.topologies.labels import speed_in
 from orchestrator.formats.topologies.loading import topohub_names
 from orchestrator.model.errors import BadInputError
 from orchestrator.model.graph import components

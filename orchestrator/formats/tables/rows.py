@@ -65,7 +65,7 @@ class Sheet:
         for separator in self._separators:
             sample, size = [], 0
             try:
-                for row in self._rows(separator):
+                for row in self.each_row(separator):
                     sample.append(row)
                     size += sum(map(len, row.cells)) + len(row.cells)
                     if len(sample) > _SAMPLE_ROWS or (size > _SAMPLE_CHARACTERS and sample[3:]):
@@ -76,12 +76,12 @@ class Sheet:
 
     def rows(self, separator: str, most: int, noun: str) -> list[Row]:
         """Return the rows that hold something, or refuse if far more than `most` do."""
-        rows = list(islice(self._rows(separator), most + _SAMPLE_ROWS + 1))
+        rows = list(islice(self.each_row(separator), most + _SAMPLE_ROWS + 1))
         if len(rows) > most + _SAMPLE_ROWS:
             raise BadInputError(f"too many rows; the limit is {most} {noun}")
         return rows
 
-    def _rows(self, separator: str) -> Iterator[Row]:
+    def each_row(self, separator: str) -> Iterator[Row]:
         return self._plain(separator) if separator in _PLAIN_CELL else self._delimited(separator)
 
     def _plain(self, separator: str) -> Iterator[Row]:

@@ -23,6 +23,16 @@ class HeadingRow(NamedTuple):
     row: Row
     known: int
     """How many of its headings mean something to the reader."""
+    fits: bool
+    """The row below has as many cells."""
+
+    @property
+    def is_sure(self) -> bool:
+        """It cannot well be a title, a comment or prose that happens to hold known words."""
+        plain, cells = is_plain(self.separator), len(self.row.filled)
+        if self.known < 2 or (self.row.comment and not self.fits):
+            return False
+        return not plain or 2 * self.known > cells or (self.fits and 4 * self.known > cells)
 
 
 @dataclass
@@ -46,9 +56,8 @@ class Table:
 
     def missing(self, key: str, advice: str = "") -> LineError:
         titles = ", ".join([show(title) for title in self.titles.values() if title][:20])
-        return LineError(
-            f"the column {key!r} is missing; the table has {titles}{advice}", self.line
-        )
+        has = f"the table has {titles}" if titles else f"the table has {len(self.titles)} columns"
+        return LineError(f"the column {show(key)} is missing; {has}{advice}", self.line)
 
     def values(self, column: int) -> list[str]:
         return [cell for row in self.rows if (cell := row.cell(column))]
@@ -71,10 +80,10 @@ def find_heading(sheet: Sheet, is_known: Callable[[Heading], bool]) -> HeadingRo
                 continue
             # A title or a comment can hold known words too, but has not the shape of the rows.
             fits = below is None or len(below.cells) == len(row.cells)
-            fits = fits or not (row.comment or is_plain(separator))
+            likely = fits or not (row.comment or is_plain(separator))
             known = {heading.whole for heading in map(to_heading, filled) if is_known(heading)}
-            if (rank := (len(known) * (1 if fits else 0.4), -row.line)) > best_rank:
-                best, best_rank = HeadingRow(separator, row, len(known)), rank
+            if (rank := (len(known) * (1 if likely else 0.4), -row.line)) > best_rank:
+                best, best_rank = HeadingRow(separator, row, len(known), fits), rank
     return best
 
 
@@ -91,7 +100,7 @@ def _as_heading(row: Row, separator: str) -> Row:
 
 def read_table(sheet: Sheet, found: HeadingRow, most: int, noun: str) -> Table:
     """Return the table under a heading row. It may have up to `most` rows, each one a `noun`."""
-    separator, head, _ = found
+    separator, head = found.separator, found.row
     rows = sheet.rows(separator, most, noun)
     for row in rows:
         if row.line >= head.line:

@@ -3,6 +3,7 @@
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from statistics import median_low
 from typing import NamedTuple
 
 from orchestrator.formats.networks import link_id
@@ -15,17 +16,21 @@ from orchestrator.formats.topologies.graph import (
     Position,
     could_be_degrees,
     great_circle,
+    is_drawing,
     read_value,
 )
 from orchestrator.formats.topologies.names import node_names
 from orchestrator.formats.unique import UniqueNames
 from orchestrator.formats.values import show, tidy, to_amount, to_bandwidth
+from orchestrator.formats.wiring import check_wiring
 from orchestrator.model.errors import BadInputError
 from orchestrator.model.graph import components
 from orchestrator.model.network import Link, Network, Node
 
 KM_PER_MS = 200
 """The speed of light in fibre."""
+_End = tuple[str, str]
+"""A node and its port, if that is known."""
 
 
 @dataclass(frozen=True)
@@ -36,6 +41,8 @@ class Defaults:
     bandwidth: float = 40_000.0
     latency: float = 1.0
     cost: float = 10.0
+    like_others: bool = True
+    """A link without a bandwidth gets the median of the file's others, if any of them has one."""
 
 
 class Topology(NamedTuple):
@@ -52,15 +59,14 @@ def complete(graph: Graph, defaults: Defaults) -> Topology:
     names, renamed = node_names(graph.vertices)
     if renamed:
         notes.append(f"{_count(renamed, 'node')}: the label is empty or repeats; added the id")
-    nodes = [
-        Node(names[v.id], defaults.cores if v.cores is None else v.cores, position=v.position)
-        for v in graph.vertices
-    ]
+    nodes = list(_nodes(graph, names, defaults, notes))
     if assumed := sum(vertex.cores is None for vertex in graph.vertices):
         notes.append(f"{_count(assumed, 'node')}: assumed {defaults.cores} cores (--cores)")
     places = _places(graph, notes)
     edges = _full_duplex(graph.edges, notes)
     network = Network(nodes, _links(edges, names, places, defaults, notes), ())
+    if any(edge.ports for edge in edges) or any(node.hosts for node in nodes):
+        _check_wiring(network, edges)
     if (parts := len(components(network))) > 1:
         notes.append(f"the network is in {parts} parts that no link joins")
     return Topology(network, rename_demands(graph.demands, names), tuple(notes))
@@ -90,6 +96,32 @@ def _check(graph: Graph) -> None:
         read_value(to_amount, edge.cost or 0, "cost", edge.line)
 
 
+def _nodes(
+    graph: Graph, names: Mapping[str, str], defaults: Defaults, notes: list[str]
+) -> Iterator[Node]:
+    # The default host is on port 1, which a link may need.
+    taken = {
+        end
+        for edge in graph.edges
+        for end, port in zip((edge.source, edge.target), edge.ports or (), strict=False)
+        if port == 1
+    }
+    for v in graph.vertices:
+        hosts = () if v.hosts is None and v.id in taken else v.hosts
+        cores = defaults.cores if v.cores is None else v.cores
+        yield Node(names[v.id], cores, v.datapath_id, hosts, v.position)
+    if bare := sum(v.hosts is None and v.id in taken for v in graph.vertices):
+        notes.append(f"{_count(bare, 'node')}: a link takes port 1, so there is no default host")
+
+
+def _check_wiring(network: Network, edges: Sequence[Edge]) -> None:
+    try:
+        check_wiring(network)
+    except BadInputError as error:
+        line = edges[int(error.field[1])].line if error.field[0] == "links" else None
+        raise LineError(str(error), line) from None
+
+
 def rename_demands(demands: Sequence[Demand], names: Mapping[str, str]) -> tuple[Demand, ...]:
     for demand in demands:
         for end in demand.source, demand.target:
@@ -103,7 +135,8 @@ def _places(graph: Graph, notes: list[str]) -> dict[str, Position]:
     positions = {vertex.id: vertex.position for vertex in graph.vertices if vertex.position}
     real = graph.geographic
     if real is None:
-        real = could_be_degrees(list(positions.values()))
+        points = list(positions.values())
+        real = could_be_degrees(points) and not is_drawing(points)
         if real and positions:
             notes.append("took the coordinates to be longitude and latitude (--coordinates)")
     places = {name: p for name, p in positions.items() if real and could_be_degrees([p])}
@@ -119,11 +152,12 @@ def _full_duplex(edges: Sequence[Edge], notes: list[str]) -> list[Edge]:
     kept = {i: edge for i, edge in enumerate(edges) if edge.source != edge.target}
     if loops := len(edges) - len(kept):
         notes.append(f"dropped {_count(loops, 'self-loop')}")
-    by_direction: defaultdict[tuple[str, str], list[int]] = defaultdict(list)
+    by_direction: defaultdict[tuple[_End, _End], list[int]] = defaultdict(list)
     # In order of bandwidth, so that the halves of unequal parallel links find each other.
     for i in sorted(kept, key=lambda i: -(edges[i].bandwidth or 0)):
         if edges[i].directed:
-            by_direction[edges[i].source, edges[i].target].append(i)
+            out, into = edges[i].ports or ("", "")
+            by_direction[(edges[i].source, str(out)), (edges[i].target, str(into))].append(i)
     merged = unequal = 0
     for (source, target), forward in by_direction.items():
         backward = by_direction.get((target, source), []) if source < target else []
@@ -161,19 +195,23 @@ def _links(
     notes: list[str],
 ) -> Iterator[Link]:
     ids, assumed = UniqueNames(), Counter[str | None]()
+    stated = [edge.bandwidth for edge in edges if edge.bandwidth and defaults.like_others]
+    typical = median_low(stated) if stated else defaults.bandwidth
+    why = ", the median of the other links" if stated else ""
     for edge in edges:
         bandwidth, cost = edge.bandwidth, edge.cost
         assumed[edge.bandwidth_origin] += 1
         if bandwidth is None:
-            bandwidth = defaults.bandwidth
-            assumed[f"assumed a bandwidth of {tidy(bandwidth)} Mbit/s (--bandwidth)"] += 1
+            bandwidth = typical
+            assumed[f"assumed a bandwidth of {tidy(bandwidth)} Mbit/s{why} (--bandwidth)"] += 1
         latency, origin = _latency(edge, places, defaults)
         assumed[origin] += 1
         if cost is None:
             cost = defaults.cost
             assumed[f"assumed a cost of {tidy(cost)} per Mbit/s (--cost)"] += 1
         ends = names[edge.source], names[edge.target]
-        yield Link(link_id(ids, ends), ends, bandwidth, latency, cost)
+        name = ids.new(edge.id) if edge.id else link_id(ids, ends, edge.ports)
+        yield Link(name, ends, bandwidth, latency, cost, edge.ports)
     notes += (f"{_count(count, 'link')}: {what}" for what, count in assumed.items() if what)
 
 

@@ -8,13 +8,14 @@ from typing import Any, NamedTuple
 
 from orchestrator.formats.documents import MAX_DEPTH, TOO_DEEP
 from orchestrator.formats.text import LineError
-from orchestrator.formats.topologies.attributes import Attributes
+from orchestrator.formats.topologies.attributes import AttributeReader
 from orchestrator.formats.topologies.graph import Graph
 from orchestrator.formats.values import show
 from orchestrator.model.errors import BadInputError
 
 _TOKEN = re.compile(r'\n|#.*|"[^"]*"?|[\[\]]|[^\s\[\]"#]+')
 _KEY = re.compile(r"[^\W\d][\w.-]*")
+_SCALARS = ("id", "source", "target", "pos", "position")
 _ENTITY = re.compile(r"&(?:#[0-9]{1,7}|#[xX][0-9a-fA-F]{1,6}|\w{1,32});")
 
 
@@ -24,36 +25,39 @@ class _Entry(NamedTuple):
     line: int
 
 
-def read_gml(text: str, unit: str | None) -> Graph:
+def read_gml(text: str, reader: AttributeReader) -> Graph:
     graphs = [e for e in _entries(_tokens(text), None, 0) if e.key == "graph"]
     if len(graphs) > 1:
         raise LineError("a second graph; a file holds one", graphs[1].line)
     if not graphs or not isinstance(graphs[0].value, list):
         raise BadInputError("no `graph [ … ]` in this GML file")
-    entries, graph = graphs[0].value, Graph()
+    entries = graphs[0].value
     directed = any(key == "directed" and value == "1" for key, value, _ in entries)
+    for key, value, _ in entries:
+        if key not in ("node", "edge", "directed", "multigraph"):
+            reader.about(key, value)
     for entry in entries:
         if entry.key == "node":
-            node = _attributes(entry)
-            graph.vertices.append(node.vertex())
-            graph.geographic = graph.geographic or node.has_degrees or None
+            reader.add_node(_attributes(entry), entry.line)
         elif entry.key == "edge":
-            graph.edges.append(_attributes(entry).edge(directed, unit))
-    return graph
+            reader.add_link(_attributes(entry), entry.line, directed)
+    return reader.finish()
 
 
-def _attributes(entry: _Entry) -> Attributes:
+def _attributes(entry: _Entry) -> dict[str, Any]:
     if isinstance(entry.value, str):
         raise LineError(f"expected `[` after {entry.key}", entry.line)
     given: dict[str, Any] = {}
-    for key, value, line in entry.value:
+    for inner in entry.value:
+        key, value, line = inner
         if not isinstance(value, str):
-            continue
-        if key == "pos":  # NetworkX writes a list as a repeated key.
+            if key not in _SCALARS:
+                given.setdefault(key, _attributes(inner))
+        elif key == "pos":  # NetworkX writes a list as a repeated key.
             given[key] = f"{given.get(key, '')} {value}"
         elif given.setdefault(key, value) != value and key in ("id", "source", "target"):
             raise LineError(f"this {entry.key} has a second {key}", line)
-    return Attributes(given, entry.line)
+    return given
 
 
 def _tokens(text: str) -> Iterator[tuple[str, int]]:

@@ -3,14 +3,19 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from decimal import Decimal
+from functools import cache
 from typing import Any, NamedTuple, TypeVar
 
 from orchestrator.formats.text import LineError
+from orchestrator.formats.values import is_bare_number, to_amount, to_bandwidth
 from orchestrator.model.errors import BadInputError
+from orchestrator.model.network import HostPort, PortName
 
 T = TypeVar("T")
 Position = tuple[float, float]
 _EARTH_RADIUS = 6371.0
+_UNIT_EDGE = 1.001
 
 
 class Vertex(NamedTuple):
@@ -19,6 +24,8 @@ class Vertex(NamedTuple):
     label: str | None = None
     position: Position | None = None
     cores: int | None = None
+    datapath_id: int | None = None
+    hosts: tuple[HostPort, ...] | None = None
 
 
 class Edge(NamedTuple):
@@ -35,6 +42,8 @@ class Edge(NamedTuple):
     length: float | None = None
     """Kilometres."""
     cost: float | None = None
+    ports: tuple[PortName, PortName] | None = None
+    id: str | None = None
 
 
 class Demand(NamedTuple):
@@ -61,6 +70,32 @@ def read_value(convert: Callable[[Any], T], value: Any, name: str, line: int | N
         return convert(value)
     except BadInputError as error:
         raise LineError(f"{name}: {error}", line) from None
+
+
+def add_named_nodes(graph: Graph) -> None:
+    """Give a graph that lists only links a node for each end, in order of appearance."""
+    lines: dict[str, int | None] = {}
+    for edge in graph.edges:
+        lines.setdefault(edge.source, edge.line)
+        lines.setdefault(edge.target, edge.line)
+    graph.vertices = [Vertex(name, line) for name, line in lines.items()]
+
+
+def to_traffic(value: Any, unit: str | None) -> float:
+    """Return Mbit/s, which may be 0. `unit` is that of a bare number."""
+    if not is_bare_number(value):
+        return to_bandwidth(value)
+    return float(Decimal(str(to_amount(value))) * _megabits(unit or "Mbit/s"))
+
+
+@cache
+def _megabits(unit: str) -> Decimal:
+    return Decimal(str(to_bandwidth(f"1 {unit}")))
+
+
+def is_drawing(positions: list[Position]) -> bool:
+    """Tell whether all lie in the unit square or circle, where NetworkX draws its graphs."""
+    return all(abs(x) <= _UNIT_EDGE and abs(y) <= _UNIT_EDGE for x, y in positions)
 
 
 def could_be_degrees(positions: list[Position]) -> bool:

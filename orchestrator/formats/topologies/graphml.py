@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from orchestrator.formats.text import LineError
-from orchestrator.formats.topologies.attributes import Attributes
+from orchestrator.formats.topologies.attributes import AttributeReader
 from orchestrator.formats.topologies.elements import Element
 from orchestrator.formats.topologies.graph import Graph
 from orchestrator.model.errors import BadInputError
@@ -11,25 +11,27 @@ from orchestrator.model.errors import BadInputError
 _MAX_DEFAULTS = 100
 
 
-def read_graphml(root: Element, unit: str | None) -> Graph:
+def read_graphml(root: Element, reader: AttributeReader) -> Graph:
     graphs = list(root.all("graph"))
     if not graphs:
         raise BadInputError("no <graph> in this GraphML file")
     if len(graphs) > 1:
         raise LineError("a second graph; a file holds one", graphs[1].line)
-    keys, graph = _Keys(root), Graph()
+    keys = _Keys(root)
     directed = "true" if graphs[0].attributes.get("edgedefault") == "directed" else "false"
+    for data in graphs[0].all("data"):
+        reader.about(keys.name(data), data.text or data.children)
     for element in _members(graphs[0]):
         if element.tag == "node":
-            node = keys.attributes(element)
-            graph.vertices.append(node.vertex())
-            graph.geographic = graph.geographic or node.has_degrees or None
+            reader.add_node(keys.attributes(element), element.line)
         elif element.tag == "edge":
             one_way = element.attributes.get("directed", directed) in ("true", "1")
-            graph.edges.append(keys.attributes(element).edge(one_way, unit))
+            given = keys.attributes(element)
+            given.pop("directed", None)
+            reader.add_link(given, element.line, one_way)
         elif element.tag == "hyperedge":
             raise LineError("a hyperedge; a link joins exactly two nodes", element.line)
-    return graph
+    return reader.finish()
 
 
 def _members(graph: Element) -> Iterator[Element]:
@@ -56,14 +58,17 @@ class _Keys:
                 if len(defaults) > _MAX_DEFAULTS:
                     raise LineError(f"more than {_MAX_DEFAULTS} keys with defaults", key.line)
 
-    def attributes(self, element: Element) -> Attributes:
+    def name(self, data: Element) -> str:
+        key = data.attributes.get("key", "")
+        return self._names.get(key, key)
+
+    def attributes(self, element: Element) -> dict[str, str]:
         given = dict(self._defaults[element.tag])
         for data in element.all("data"):
-            key = data.attributes.get("key", "")
-            given[self._names.get(key, key)] = data.text
+            given[self.name(data)] = data.text
             for drawn in data.descendants():  # yEd keeps labels in the drawing.
                 if drawn.tag in ("NodeLabel", "EdgeLabel") and drawn.text:
                     given.setdefault("label", drawn.text)
         structure = ("id", "source", "target")
         given = {key: value for key, value in given.items() if key.lower() not in structure}
-        return Attributes(given | element.attributes, element.line)
+        return given | element.attributes
