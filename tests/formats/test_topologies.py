@@ -83,7 +83,7 @@ def test_every_node_gets_a_name_of_its_own(load):
 
 def test_parallel_links_stay_and_self_loops_go(load):
     topology = load(gml(*TWO, edge(0, 1, "LinkSpeedRaw 1e9"), edge(1, 0), edge(1, 1)))
-    assert links(topology) == [("a", "b", 1000), ("b", "a", 40000)]
+    assert links(topology) == [("a", "b", 1000), ("b", "a", 1000)]
     assert "dropped 1 self-loop" in topology.notes
 
 
@@ -232,7 +232,7 @@ FAULTS = [
     (f'<!DOCTYPE g [<!ENTITY e0 "x">{BOMB}]><graphml>&e11;</graphml>', "entity 'e0' is refused"),
     ("<graphml>" + "<a>" * 10_000, "nested more than"),
     ("<svg/>", "unknown format"),
-    ("source,target\na,b\n", "unknown format"),
+    ("Some words,\nand no table.\n", "unknown format"),
     ('{"a": 1}', "unknown format"),
     ("nodes: {a: {cores: 1}}", "a scenario already"),
     ("", "empty"),
