@@ -37,8 +37,9 @@ _KINDS: dict[ProbeKind, tuple[int, int]] = {
     "health": (THROUGH, HEALTH),
 }
 _HEARD: dict[int, ProbeKind] = {NEAREST_BRIDGE: "hello", REFLECTED: "echo", THROUGH: "health"}
-# LLDP's TLVs: chassis id and port id, both locally assigned; time to live; then a system
-# description that holds the time and the signature; and the end.
+# LLDP's TLVs: chassis id; port id; time to live; a system description that holds the time and the
+# signature; and the end. The chassis id is typed as a component, since Ryu's link discovery would
+# decode a locally assigned one as text.
 _BODY = struct.Struct("!HBQ HBI HH Hd")
 _SIGNATURE = 16
 _HEADER = 14
@@ -73,7 +74,7 @@ def write_probe(probe: Probe, secret: bytes) -> bytes:
     destination, ethertype = _KINDS[probe.kind]
     header = destination.to_bytes(6) + SENDER.to_bytes(6) + ethertype.to_bytes(2)
     body = _BODY.pack(
-        *(1 << 9 | 9, 7, probe.datapath_id),
+        *(1 << 9 | 9, 1, probe.datapath_id),
         *(2 << 9 | 5, 7, probe.port),
         *(3 << 9 | 2, 120),
         *(6 << 9 | 8 + _SIGNATURE, probe.sent),
