@@ -82,7 +82,7 @@ class Fabric:
                 sent = self._without_copies(
                     journey, switch, port, switch.table.process(port, packet)
                 )
-                assert len(sent) <= 1, "a packet was copied"
+                assert len(sent) <= 1 or _is_for_every_link(packet), "a packet was copied"
                 if not sent:
                     return
                 port, packet = sent[0]
@@ -153,3 +153,8 @@ class Fabric:
             "tcp_dst": 80,
             **fields,
         }
+
+
+def _is_for_every_link(packet):
+    """An advertisement to a link-local address goes wherever that may be. One copy is followed."""
+    return packet.get("icmpv6_type") == 136 and packet["ipv6_dst"] >> 118 == 0xFE80 >> 6
