@@ -15,11 +15,12 @@ import tempfile
 import time
 from pathlib import Path
 
-from tests.support.lab.running import RUNTIMES, running_lab
+from tests.support.lab.checked import RUNTIMES, running_checked_lab
 from tests.support.lab.scenarios import chain, diamond
 from tests.support.lab.traffic import Stream
+from tests.support.serve.api import try_call
 from tests.support.stores import chaos as faults
-from tests.support.stores.failover import Deployment, try_call
+from tests.support.stores.failover import Deployment
 from tests.support.waiting import wait_for
 
 WEB = chain("web", "west", "east", ["firewall", "monitor"], port=6000)
@@ -64,13 +65,15 @@ def takeover(options, folder):
     print("| Runtime | Signal | Median | Slowest | Packets lost |\n|---|---|---|---|---|")
     for runtime in options.runtimes:
         (folder / runtime).mkdir()
-        with running_lab(diamond(WEB), folder / runtime, runtime=runtime, controllers=2) as lab:
+        with running_checked_lab(
+            diamond(WEB), folder / runtime, runtime=runtime, controllers=2
+        ) as lab:
             for ending in signal.SIGKILL, signal.SIGTERM:
                 with Stream(lab, "west", "east", 6000) as stream:
                     seconds = [time_takeover(lab, ending) for _ in range(options.runs)]
                 times, lost = median_and_slowest(seconds), f"{len(stream.lost)} of {stream.sent:,}"
                 print(f"| {runtime} | {ending.name} | {times} | {lost} |", flush=True)
-            assert len(lab.ask("GET", "/v1/plan")["placements"]) == 1 + 2 * options.runs
+            assert len(lab.client.plan()["placements"]) == 1 + 2 * options.runs
 
 
 def time_outage(deployment, fault):

@@ -12,7 +12,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from mininet_scenarios import faults, geant, instances
-from tests.support.lab.running import RUNTIMES, running_lab
+from tests.support.lab.checked import RUNTIMES, running_checked_lab
 from tests.support.lab.scenarios import chain, diamond
 from tests.support.lab.traffic import Stream
 from tests.support.waiting import wait_for
@@ -30,22 +30,22 @@ class Cut(NamedTuple):
 
 def cut(lab, link):
     """Cut a link under the chain `timed`, and restore it once the chain has left."""
-    timed = lab.settled("timed")
+    timed = lab.wait_for_chain("timed")
     running = {instance.id for instance in instances.running(lab.folder)}
     with Stream(lab, timed["source"], timed["destination"], per_second=1000) as stream:
         stream.await_flow(200)
         before, mark = stream.longest_gap(), stream.sent - 50
         faults.set_links(lab.folder, [link], up=False)
         stream.await_flow(300)
-    used = {step["instance"] for step in lab.settled("timed")["placement"]["steps"]}
+    used = {step["instance"] for step in lab.wait_for_chain("timed")["placement"]["steps"]}
     faults.set_links(lab.folder, [link], up=True)
-    wait_for(lambda: all(each["up"] for each in lab.ask("GET", "/v1/topology")["links"]))
+    wait_for(lambda: all(each["up"] for each in lab.client.topology()["links"]))
     lab.await_idle_instances_gone()
     return Cut(before, stream.longest_gap(mark), not used <= running)
 
 
 def route(lab):
-    path = lab.settled("timed")["placement"]["path"]
+    path = lab.wait_for_chain("timed")["placement"]["path"]
     return [id for hop in pairwise(path) for id in faults.links_between(lab.folder, *hop)]
 
 
@@ -55,19 +55,19 @@ def on_geant(directory, runtime, trials):
     nodes = list(document["nodes"])
     ends = draw.sample([(a, b) for a in nodes for b in nodes if a < b], 20)
     document["chains"] = [chain(f"{a}-{b}", a, b, FUNCTIONS, port=5000) for a, b in ends]
-    with running_lab(document, directory, runtime=runtime) as lab:
+    with running_checked_lab(document, directory, runtime=runtime) as lab:
         while len(spent) < trials:
-            lab.add(chain("timed", *draw.sample(nodes, 2), FUNCTIONS, port=6000, priority=1))
+            lab.add_chain(chain("timed", *draw.sample(nodes, 2), FUNCTIONS, port=6000, priority=1))
             if link := next((id for id in route(lab) if id not in spent), None):
                 spent.add(link)
                 yield cut(lab, link)
-            lab.remove("timed")
+            lab.client.remove_chain("timed")
 
 
 def on_diamond(directory, runtime, trials):
     """Drive the chain from side to side. Its latency limit leaves no detour to its instances."""
     timed = chain("timed", "west", "east", FUNCTIONS, port=6000, max_latency=2)
-    with running_lab(diamond(timed), directory, runtime=runtime) as lab:
+    with running_checked_lab(diamond(timed), directory, runtime=runtime) as lab:
         for trial in range(min(trials, 8)):
             yield cut(lab, route(lab)[trial // 2 % 2])
 

@@ -4,17 +4,17 @@ Each claim that it prints is checked on the running lab, and one that fails ends
 """
 
 import contextlib
-import json
 import socket
 from collections.abc import Callable, Iterator
 from typing import Any
 
 from rich.console import Console
 
-from mininet_scenarios import faults, geant, hosts, instances, system
+from mininet_scenarios import geant, hosts, instances, system
+from mininet_scenarios.client import read_access
 from mininet_scenarios.folder import Folder
+from mininet_scenarios.lab import Lab
 from mininet_scenarios.tables import counters_table
-from orchestrator.client import Client
 from orchestrator.drivers.namespace.kinds import TELNET
 from orchestrator.model.errors import FailedError
 
@@ -104,12 +104,11 @@ def scenario() -> dict[str, Any]:
 class Demo:
     """Drives a running lab through the demo's acts, by its API and its hosts."""
 
-    def __init__(self, folder: Folder, out: Console) -> None:
-        summary = json.loads(folder.summary.read_bytes())
-        api, token = summary["controllers"][0]["api"], summary["token"]
-        self.page = f"{api}/#token={token}"
-        self._client = Client(api, token)
-        self._folder = folder
+    def __init__(self, lab: Lab, out: Console) -> None:
+        self.page = "{}/#token={}".format(*read_access(lab.directory))
+        self._lab = Lab(lab.directory, _SETTLE_LIMIT)
+        self._client = lab.client
+        self._folder = Folder(lab.directory)
         self._out = out
 
     def run(self) -> None:
@@ -132,30 +131,29 @@ class Demo:
         self._show_cost()
 
     def _add(self, chain: dict[str, Any]) -> dict[str, Any]:
-        self._client.call("POST", "/v1/chains", chain)
-        placement = self._placement(chain["id"])
+        placement = self._lab.add_chain(chain)["placement"]
         self._say(_describe(chain))
         self._say(f"    {_route(placement)}")
         return placement
 
     def _send_traffic(self) -> None:
-        folder = self._folder
-        self._check("full-size ping from ie to gr", hosts.ping(folder, "ie", "gr"))
-        self._check("IPv6 ping from pt to pl", hosts.ping(folder, "pt", "pl", version=6))
+        lab = self._lab
+        self._check("full-size ping from ie to gr", lab.ping("ie", "gr"))
+        self._check("IPv6 ping from pt to pl", lab.ping("pt", "pl", version=6))
         for name, port in ("office", 443), ("backup", 873), ("mail", 25):
-            arrived = hosts.transfer(folder, "ie", "gr", port)
+            arrived = lab.transfer("ie", "gr", port)
             self._check(f"TCP from ie to gr, port {port}, through {name}", arrived)
         self._say("Packets, as counted by nftables in each instance:")
-        self._out.print(counters_table(instances.counters(folder)))
+        self._out.print(counters_table(instances.counters(self._folder)))
 
     def _show_blocking(self) -> None:
         def has_dropped() -> bool:
-            return any(counts.dropped for counts in instances.counters(self._folder).values())
+            return any(counts.dropped for counts in self._lab.counters().values())
 
-        arrived = hosts.transfer(self._folder, "ie", "gr", TELNET, timeout=1)
+        arrived = self._lab.transfer("ie", "gr", TELNET, wait=1)
         blocked = not arrived and system.wait_until(has_dropped, 10)
         self._check(f"the firewall drops telnet (port {TELNET}) from ie to gr", blocked)
-        unanswered = not hosts.ping(self._folder, "uk", "fr", wait=1)
+        unanswered = not self._lab.ping("uk", "fr", wait=1)
         self._check("no chain joins uk and fr, so a ping goes unanswered", unanswered)
 
     def _share_filter(self) -> None:
@@ -171,36 +169,33 @@ class Demo:
             self._check(claim, passed and blocked)
 
     def _reoptimize(self) -> None:
-        self._client.call("DELETE", "/v1/chains/backup")
+        self._client.remove_chain("backup")
         self._say("Removed backup, which leaves room in the firewall that it shared with office.")
-        answer = self._client.call("POST", "/v1/reoptimize", {"time_limit": _SOLVE_LIMIT}).body
+        answer = self._client.reoptimize(time_limit=_SOLVE_LIMIT)
         for id in answer["moved"]:
             self._say(f"Moved {id}: {_route(self._placement(id))}")
         before, after = answer["cost_before"], answer["cost_after"]
         self._check(f"the cost falls from {before:,.0f} to {after:,.0f}", after < before)
-        self._check("mail still carries TCP", hosts.transfer(self._folder, "ie", "gr", 25))
+        self._check("mail still carries TCP", self._lab.transfer("ie", "gr", 25))
 
     def _cut_link(self) -> None:
         guards = _instances(self._add(_SSH))
         paths = {id: self._placement(id)["path"] for id in ("office", "ssh")}
         ends = paths["office"][:2]
-        cut = faults.links_between(self._folder, *ends)
         with self._connection("ie", "gr", 22) as (client, server):
-            faults.set_links(self._folder, cut, up=False)
+            self._lab.cut_link(*ends)
             self._say(
                 f"Opened a connection through ssh. Cut the link between {' and '.join(ends)}."
             )
             for id, path in paths.items():
                 self._await_move(id, path)
-            self._check(
-                "ping from ie to gr is answered again", hosts.ping(self._folder, "ie", "gr")
-            )
+            self._check("ping from ie to gr is answered again", self._lab.ping("ie", "gr"))
             # The server speaks first, which only a firewall that knows the connection allows.
             is_open = _carries(server, client, b"still there?") and _carries(client, server, b"yes")
             kept = _instances(self._placement("ssh")) == guards
             self._check(f"ssh keeps the stateful {guards[0]}, and its connection", kept and is_open)
         self._show_cost()
-        faults.set_links(self._folder, cut, up=True)
+        self._lab.restore_link(*ends, wait=False)
 
     def _await_move(self, id: str, before: list[str]) -> None:
         moved = system.wait_until(lambda: self._placement(id)["path"] != before, _SETTLE_LIMIT)
@@ -218,18 +213,10 @@ class Demo:
 
     def _placement(self, id: str) -> dict[str, Any]:
         """Return a chain's placement, once the switches have confirmed it."""
-        chain: dict[str, Any] = {}
-
-        def is_active() -> bool:
-            chain.update(self._client.call("GET", f"/v1/chains/{id}").body)
-            return chain["state"] == "active" and not chain["moving"]
-
-        if not system.wait_until(is_active, _SETTLE_LIMIT, every=0.1):
-            raise FailedError(f"the chain {id} is {chain['state']}: {chain['reason']}")
-        return chain["placement"]
+        return self._lab.wait_for_chain(id)["placement"]
 
     def _show_cost(self) -> None:
-        cost = self._client.call("GET", "/v1/plan").body["cost"]
+        cost = self._client.plan()["cost"]
         self._say(
             f"Total cost {cost['total']:,.0f}: "
             f"{cost['routing']:,.0f} for links and {cost['functions']:,.0f} for instances."

@@ -2,18 +2,14 @@
 
 import json
 import os
-import sys
-from importlib.util import find_spec
 from pathlib import Path
 
-from mininet_scenarios import instances, ovs, system
+from mininet_scenarios import instances, launcher, ovs, shaping, system
 from mininet_scenarios.folder import Folder
 from orchestrator.model.network import Network
 
 DATAPATH_LOG_VARIABLE = "SFCLAB_DATAPATH_LOG"
 """Names a file to which each lab adds its datapath, so that a test run can show what it covered."""
-
-_SYSTEM_PYTHON = "/usr/bin/python3"
 
 
 def build(folder: Folder, network: Network) -> None:
@@ -32,16 +28,20 @@ def build(folder: Folder, network: Network) -> None:
         "controller_ports": [ports["openflow"] for ports in folder.setup["controllers"]],
         "datapath": "kernel" if ovs.has_kernel_datapath(folder) else "user",
     }
-    python = sys.executable if find_spec("mininet") else _SYSTEM_PYTHON
     system.run(
         *system.inside(folder.fabric),
-        *(python, "-I", Path(__file__).with_name("topology.py")),
+        *(launcher.mininet_python(), "-I", Path(__file__).with_name("topology.py")),
         input=json.dumps(order),
         timeout=300 + 5 * (len(network.nodes) + len(network.links)),
         variables=ovs.variables(folder),
+        what="Mininet",
     )
     if log := os.environ.get(DATAPATH_LOG_VARIABLE):
         with open(log, "a") as file:
             print(*ovs.datapaths(folder), sep="\n", file=file)
     for appliance in folder.setup["wiring"]["appliances"]:
+        system.time_left("the stand-ins for appliances")
         instances.start_stand_in(folder, appliance, network.functions[appliance["function"]])
+    if folder.setup["shape"]:
+        shaping.protect(folder)
+        shaping.apply(folder, network)

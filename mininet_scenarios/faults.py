@@ -26,6 +26,11 @@ def cut_links(folder: Folder) -> set[str]:
     return _broken(folder, "links")
 
 
+def link_works(folder: Folder, id: str) -> bool:
+    ends = folder.setup["wiring"]["links"][id]["ends"]
+    return id not in cut_links(folder) and _broken(folder, "switches").isdisjoint(ends)
+
+
 def set_links(folder: Folder, ids: Collection[str], *, up: bool) -> None:
     _note(folder, "links", ids, broken=not up)
     _apply(folder, ids)
@@ -82,12 +87,11 @@ def _in_instance(folder: Folder, id: str, change: str) -> None:
 
 
 def _apply(folder: Folder, ids: Collection[str]) -> None:
-    cut, dead = _broken(folder, "links"), _broken(folder, "switches")
     commands = []
     for id in ids:
-        link = folder.setup["wiring"]["links"][id]
-        state = "down" if id in cut or dead.intersection(link["ends"]) else "up"
-        commands += [f"link set dev {port['device']} {state}" for port in link["ports"]]
+        state = "up" if link_works(folder, id) else "down"
+        ports = folder.setup["wiring"]["links"][id]["ports"]
+        commands += [f"link set dev {port['device']} {state}" for port in ports]
     system.ip(folder.fabric, commands)
 
 

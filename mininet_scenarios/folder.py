@@ -3,16 +3,17 @@
 import contextlib
 import hashlib
 import json
+import math
 import os
 from collections.abc import Iterator
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypedDict
+from typing import TYPE_CHECKING, Any, NotRequired, TypedDict
 
 from mininet_scenarios import system
 from mininet_scenarios.processes import Daemon
 from orchestrator.drivers.namespace.sandbox import LABS, Home
-from orchestrator.model.errors import BadInputError
+from orchestrator.model.errors import BadInputError, FailedError
 
 if TYPE_CHECKING:
     from mininet_scenarios.wiring import Host, Switch, Wiring
@@ -36,6 +37,12 @@ class Setup(TypedDict):
     """Its client port and its peer port."""
     prometheus: int | None
     wiring: "Wiring"
+    working_directory: NotRequired[str]
+    """The controllers'. A lab that an earlier release started lacks the keys from here on."""
+    started_in: NotRequired[str]
+    """The user's working directory, where their own allocator may be."""
+    shape: NotRequired[bool]
+    probe_every: NotRequired[float]
 
 
 class Folder:
@@ -51,6 +58,15 @@ class Folder:
         self.setup_file = self.files / "setup.json"
         self.logs = self.files / "logs"
         self.state = self.files / "state"
+
+    @classmethod
+    def running(cls, directory: Path) -> "Folder":
+        folder = cls(directory)
+        if folder.setup and not (system.NAMESPACES / folder.fabric).exists():
+            raise FailedError(
+                f"the lab in {directory} no longer runs; `sfc lab up` starts it afresh"
+            )
+        return folder
 
     @cached_property
     def id(self) -> str:
@@ -99,19 +115,36 @@ class Folder:
     def daemons(self) -> list[Daemon]:
         return [self.daemon(path.name) for path in self.run.glob("daemons/*")]
 
+    def controller(self, index: int) -> Daemon:
+        return self.daemon(f"controller-{index + 1}")
+
+    def deaths(self) -> list[str]:
+        """Say how each daemon ended that no longer runs."""
+        try:
+            dead = [each for each in self.daemons() if each.pid and not each.is_alive()]
+            return sorted(f"{each.name} ended ({each.outcome()})" for each in dead)
+        except OSError:  # Not root, or the lab is being removed.
+            return []
+
     def switch(self, node: str) -> "Switch":
         switches = self.setup["wiring"]["switches"]
         if node not in switches:
             raise BadInputError(f"unknown node {node!r}")
         return switches[node]
 
-    def host(self, node: str, number: int = 1) -> "Host":
-        """Return one of a node's hosts, counting from 1."""
-        self.switch(node)
-        hosts = [host for host in self.setup["wiring"]["hosts"] if host["node"] == node]
+    def host(self, name: str, number: int = 1) -> "Host":
+        """Return the host of that name, or one of a node's hosts, counting from 1."""
+        wiring = self.setup["wiring"]
+        hosts = [each for each in wiring["hosts"] if name in (each["node"], each.get("given_name"))]
+        if not hosts and name not in wiring["switches"]:
+            has_names = any(each.get("given_name") for each in wiring["hosts"])
+            raise BadInputError(f"unknown node{' or host' * has_names} {name!r}")
         if not 1 <= number <= len(hosts):
-            raise BadInputError(f"{node!r} has no host {number}; it has {len(hosts)}")
+            raise BadInputError(f"{name!r} has no host {number}; it has {len(hosts)}")
         return hosts[number - 1]
+
+    def host_namespace(self, name: str, number: int = 1) -> str:
+        return self.namespace(self.host(name, number)["name"])
 
     @contextlib.contextmanager
     def locked(self) -> Iterator[None]:
@@ -121,9 +154,17 @@ class Folder:
         if not self.directory.is_dir():
             yield
             return
+
+        def is_ours() -> bool:
+            try:
+                fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                return False
+            return True
+
         descriptor = os.open(self.directory, os.O_RDONLY)
         try:
-            fcntl.flock(descriptor, fcntl.LOCK_EX)
+            system.wait_until(is_ours, math.inf, what=f"another command in {self.directory}")
             yield
         finally:
             os.close(descriptor)

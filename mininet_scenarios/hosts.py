@@ -1,34 +1,59 @@
 """Sending traffic from a lab's hosts."""
 
 import contextlib
+import math
+import re
 import socket
+import statistics
 from collections.abc import Iterator
 
 from mininet_scenarios import system
 from mininet_scenarios.folder import Folder
-from orchestrator.model.errors import FailedError
+from orchestrator.model.errors import BadInputError, FailedError
+
+_PINGS = 5
 
 
-def address(folder: Folder, node: str, version: int = 4) -> str:
-    return next(a for a in folder.host(node)["addresses"] if (":" in a) == (version == 6))
+def address(folder: Folder, host: str, version: int = 4) -> str:
+    for each in folder.host(host)["addresses"]:
+        if version == (6 if ":" in each else 4):
+            return each
+    raise BadInputError(f"{host!r} has no IPv{version} address")
 
 
-def open_socket(folder: Folder, node: str, *kind: int) -> socket.socket:
-    """Return a socket that belongs to a node's host. `kind` is as for `socket.socket`."""
-    with system.entered(folder.namespace(folder.host(node)["name"])):
+def open_socket(folder: Folder, host: str, *kind: int) -> socket.socket:
+    """Return a socket that belongs to a host. `kind` is as for `socket.socket`."""
+    with system.entered(folder.host_namespace(host)):
         return socket.socket(*kind)
 
 
-def ping(folder: Folder, source: str, destination: str, *, version: int = 4, wait: int = 5) -> bool:
+def ping(folder: Folder, source: str, destination: str, version: int, wait: float) -> bool:
     """Tell whether a full-size, unfragmented ping is answered within `wait` seconds."""
-    size = 1472 if version == 4 else 1452
-    flags = f"-n -c 1 -i 0.2 -w {wait} -M do -s {size}".split()
-    home = system.inside(folder.namespace(folder.host(source)["name"]))
+    size, target = 1472 if version == 4 else 1452, address(folder, destination, version)
+    return bool(_ping(folder, source, target, wait, "-c", "1", "-M", "do", "-s", str(size)))
+
+
+def round_trip(folder: Folder, source: str, destination: str, version: int, wait: float) -> float:
+    """Return the median time of some small pings, in ms."""
+    target = address(folder, destination, version)
+    # The first also waits for neighbour discovery, and for the switches' caches.
+    is_answered = _ping(folder, source, target, wait, "-c", "1")
+    if not (is_answered and (times := _ping(folder, source, target, wait, "-c", str(_PINGS)))):
+        raise FailedError(f"{destination!r} does not answer the pings of {source!r}")
+    return statistics.median(times)
+
+
+def _ping(folder: Folder, source: str, target: str, wait: float, *flags: str) -> list[float]:
+    """Return the times of the answers, or none if too few came."""
+    seconds = max(1, math.ceil(wait))  # To ping, 0 is for ever.
+    command = *system.inside(folder.host_namespace(source)), "ping", "-n", "-i", "0.2", *flags
     try:
-        system.run(*home, "ping", *flags, address(folder, destination, version))
+        output = system.run(
+            *command, "-w", str(seconds), target, timeout=seconds + 60, variables={"LC_ALL": "C"}
+        )
     except FailedError:
-        return False
-    return True
+        return []
+    return [float(each) for each in re.findall(r"time=([\d.]+)", output)]
 
 
 @contextlib.contextmanager
@@ -53,13 +78,7 @@ def connection(
 
 
 def transfer(
-    folder: Folder,
-    source: str,
-    destination: str,
-    port: int,
-    *,
-    version: int = 4,
-    timeout: float = 10,
+    folder: Folder, source: str, destination: str, port: int, version: int, timeout: float
 ) -> str | None:
     """Send 30 kB over TCP, there and back.
 

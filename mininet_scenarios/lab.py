@@ -1,155 +1,202 @@
-"""Starting a lab, and starting its controllers again."""
+"""A running lab from Python. The `sfc lab` commands, the demo and the pytest fixture all use it."""
 
 import contextlib
-import shutil
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field
-from importlib.util import find_spec
+import os
+import signal
+import socket
+import subprocess
+from collections.abc import Callable, Mapping
 from pathlib import Path
+from typing import Any, Literal
 
-from mininet_scenarios import fabric, services, system
-from mininet_scenarios.folder import ControllerPorts, Folder, Setup, write_json
-from mininet_scenarios.removal import remove
-from mininet_scenarios.wiring import Wiring, wire
-from orchestrator.drivers.namespace.driver import LabDriver
-from orchestrator.formats.scenario import read_scenario
+from mininet_scenarios import faults, hosts, instances, ovs, system
+from mininet_scenarios.client import LabClient
+from mininet_scenarios.folder import Folder
+from orchestrator.client import Client, Json, State, UnavailableError
 from orchestrator.model.errors import BadInputError, FailedError
-from orchestrator.model.network import Function, Network
-from orchestrator.service.settings import Settings
 
-READY_LIMIT = 900.0
-_COMPILING = " (after an install, it first compiles its search)"
-_OWN_SETTINGS = "scenario", "state_dir", "advertise", "api_", "openflow_"
+_Socket = socket.socket
 
 
-@dataclass(frozen=True)
-class Choices:
-    runtime: str = "os-ken"
-    controllers: int = 1
-    prometheus: bool = False
-    settings: Mapping[str, str] = field(default_factory=dict)
-    timeout: float = READY_LIMIT
+class Lab:
+    """The lab that runs in a directory, whoever started it.
 
+    A host is given by its `name`, or by its node, which stands for the node's first host. Methods
+    that wait for the controller raise FailedError after `timeout` seconds.
+    """
 
-def up(scenario: Path, directory: Path, choices: Choices, report: Callable[[str], None]) -> Folder:
-    """Start a lab, and return once its chains are active or down. A failure leaves nothing."""
-    if scenario.is_fifo():
-        raise BadInputError(f"{scenario} is a pipe; the controller needs a file to read again")
-    network = read_scenario(scenario).network
-    wiring = wire(network)
-    for function in network.functions.values():
-        _check_driver(function, network)
-    _check_settings(scenario, choices.settings)
-    _require(choices)
-    made_directory = _make(directory)
-    with Folder(directory).locked():
-        _clear(Folder(directory))
-        folder = Folder(directory)
-        with _removed_on_failure(folder):
-            folder.logs.mkdir(parents=True)
-            setup = _setup(folder, made_directory, scenario, wiring, choices)
-            write_json(folder.setup_file, setup)
-            shutil.copy(scenario, folder.scenario_copy)
-            report(f"Starting {_size(network)} in Mininet")
-            fabric.build(folder, network)
-            report("Starting the controller" + "s" * (choices.controllers > 1) + _COMPILING)
-            services.start(folder, choices.timeout, report)
-    return folder
+    def __init__(self, directory: str | os.PathLike[str], timeout: float = 60) -> None:
+        self.directory = Path(directory).resolve()
+        self.timeout = timeout
 
+    @property
+    def client(self) -> Client:
+        """The HTTP API of the controller that leads."""
+        return LabClient(self.directory)
 
-def start_controllers(folder: Folder, timeout: float, report: Callable[[str], None]) -> int:
-    """Start the controllers that are dead, wait until the lab is ready, and count them."""
-    with folder.locked():
-        if not folder.daemon("ovs-vswitchd").is_alive():
-            raise FailedError(f"the switches of {folder.directory} are gone; use `sfc lab up`")
-        return services.start(folder, timeout, report)
+    @property
+    def scenario(self) -> Path:
+        """The file that `client.reload()` reads again."""
+        return Path(self._folder.setup["scenario"])
 
+    # Chains
 
-def _check_driver(function: Function, network: Network) -> None:
-    try:
-        if "name" not in function.driver:  # Reading the scenario has checked the others.
-            LabDriver(function, network)
-    except BadInputError as error:
-        raise BadInputError(f"{'.'.join(map(str, error.field))}: {error}") from None
+    def add_chain(self, chain: Mapping[str, Any]) -> Json:
+        """Add a chain, and return it once it is active."""
+        return self.wait_for_chain(self.client.add_chain(chain)["id"])
 
+    def wait_for_chain(self, id: str, state: State = "active") -> Json:
+        """Return a chain once it is in a state and not moving."""
+        return self.client.wait_for_chain(id, state, timeout=self.timeout)
 
-def _check_settings(scenario: Path, settings: Mapping[str, str]) -> None:
-    for name in settings:
-        if name.startswith(_OWN_SETTINGS):
-            raise BadInputError(f"--set {name}: the lab chooses this setting itself")
-        if name not in Settings.model_fields:
-            raise BadInputError(f"--set {name}: no such setting; `sfc serve --help` lists them")
-    given = {f"SFC_{name.upper()}": value for name, value in settings.items()}
-    Settings.from_environment({"SFC_SCENARIO": str(scenario), **given})
+    # Traffic
 
+    def address(self, host: str, version: int = 4) -> str:
+        """Return a host's first address of an IP version."""
+        return hosts.address(self._folder, host, version)
 
-def _require(choices: Choices) -> None:
-    tools = dict(system.PACKAGES)
-    extras = {"ryu": "ryu"} if choices.runtime == "ryu" else {}
-    if choices.controllers > 1:
-        tools["etcd"] = "etcd-server"
-        extras["etcd3gw"] = "etcd"
-    if choices.prometheus:
-        tools["prometheus"] = "prometheus"
-    system.require(tools)
-    for module, extra in extras.items():
-        if find_spec(module) is None:
-            raise FailedError(f"this lab needs the `{extra}` extra; docs/start/install.md says how")
+    def ping(self, source: str, destination: str, *, version: int = 4, wait: float = 5) -> bool:
+        """Tell whether a full-size, unfragmented ping is answered within `wait` seconds."""
+        return hosts.ping(self._folder, source, destination, version, wait)
 
+    def round_trip(self, source: str, destination: str, *, version: int = 4) -> float:
+        """Return the median time of five pings in ms, or raise FailedError."""
+        return hosts.round_trip(self._folder, source, destination, version, self.timeout)
 
-def _make(directory: Path) -> bool:
-    """Make the directory if it is missing, and tell whether it was."""
-    if directory.is_dir():
-        return False
-    try:
-        directory.mkdir(parents=True)
-    except OSError as error:
-        raise BadInputError(f"cannot use {directory} as a directory: {error.strerror}") from None
-    return True
+    def transfer(
+        self, source: str, destination: str, port: int = 8080, *, version: int = 4, wait: float = 10
+    ) -> str | None:
+        """Send 30 kB over TCP, there and back.
 
+        Return the address that the far end saw, or None if nothing moved for `wait` seconds.
+        """
+        return hosts.transfer(self._folder, source, destination, port, version, wait)
 
-def _clear(old: Folder) -> None:
-    """Make way for a new lab, if what is there is a dead one."""
-    if any(daemon.is_alive() for daemon in old.daemons()):
-        raise FailedError(f"a lab already runs in {old.directory}; `sfc lab down` removes it")
-    if not old.setup_file.exists():
-        for path in old.summary, old.files:
-            if path.exists():
-                raise BadInputError(f"{path} exists, and is not a lab's; choose another --dir")
-    remove(old, keep_directory=True)
+    def socket(
+        self,
+        host: str,
+        family: int = socket.AF_INET,
+        type: int = socket.SOCK_STREAM,
+        proto: int = 0,
+    ) -> _Socket:
+        """Return a new socket that belongs to a host. The arguments are as for `socket.socket`."""
+        return hosts.open_socket(self._folder, host, family, type, proto)
 
+    def exec(self, host: str, *command: object, **options: Any) -> subprocess.CompletedProcess[str]:
+        """Run a command on a host, and capture its output. Options are `subprocess.run`'s."""
+        options.setdefault("capture_output", options.keys().isdisjoint({"stdout", "stderr"}))
+        options = {"text": True, "timeout": self.timeout, "env": system.environment(), **options}
+        return subprocess.run(self._on(host, command), **options)
 
-@contextlib.contextmanager
-def _removed_on_failure(folder: Folder) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        remove(folder)
-        raise FailedError(f"cannot start the lab: {error}") from None
-    except BaseException:
-        remove(folder)
-        raise
+    def popen(self, host: str, *command: object, **options: Any) -> subprocess.Popen[Any]:
+        """Start a command on a host, until the lab ends. Options are `subprocess.Popen`'s."""
+        options.setdefault("env", system.environment())
+        return subprocess.Popen(self._on(host, command), **options)
 
+    # Faults
 
-def _setup(
-    folder: Folder, made_directory: bool, scenario: Path, wiring: Wiring, choices: Choices
-) -> Setup:
-    ports = services.free_ports()
-    return Setup(
-        id=folder.id,
-        made_directory=made_directory,
-        scenario=str(scenario.resolve()),
-        runtime=choices.runtime,
-        settings=dict(choices.settings),
-        controllers=[
-            ControllerPorts(api=next(ports), openflow=next(ports))
-            for _ in range(choices.controllers)
-        ],
-        etcd=[next(ports), next(ports)] if choices.controllers > 1 else None,
-        prometheus=next(ports) if choices.prometheus else None,
-        wiring=wiring,
-    )
+    def cut_link(self, one: str, other: str, id: str | None = None, *, wait: bool = True) -> None:
+        """Cut the link between two nodes, or one more of parallel links, or the one with `id`.
 
+        With `wait`, return once the chains have moved or are down, if a controller runs.
+        """
+        self._set_link(one, other, id, False, wait)
 
-def _size(network: Network) -> str:
-    return f"{len(network.nodes)} switches and {len(network.links)} links"
+    def restore_link(
+        self, one: str, other: str, id: str | None = None, *, wait: bool = True
+    ) -> None:
+        """Restore the links between two nodes, or the one with `id`.
+
+        With `wait`, return once chains may use them again, if a controller runs.
+        """
+        self._set_link(one, other, id, True, wait)
+
+    def set_switch(self, node: str, state: Literal["down", "disconnected", "up"]) -> None:
+        """Fail a node's switch, cut only its control channel, or restore it."""
+        if state not in ("down", "disconnected", "up"):
+            raise BadInputError(f"a switch is down, disconnected or up, not {state!r}")
+        folder = self._folder
+        with folder.locked():
+            faults.set_switch(folder, node, state)
+
+    def silence_instance(self, id: str) -> None:
+        """Make an instance drop everything, probes too, while its ports stay up."""
+        faults.silence_instance(self._folder, id)
+
+    def restore_instance(self, id: str) -> None:
+        """Undo `silence_instance`."""
+        faults.restore_instance(self._folder, id)
+
+    def kill_instance(self, id: str) -> None:
+        """Remove an instance, as if its server had crashed."""
+        faults.kill_instance(self._folder, id)
+
+    def kill_controller(self, index: int = 0) -> None:
+        """End a controller with SIGKILL. They are counted from 0, as in lab.json."""
+        daemon = self._folder.controller(index)
+        if not (daemon.is_alive() and daemon.pid):
+            raise BadInputError(f"no controller {index} runs")
+        os.kill(daemon.pid, signal.SIGKILL)
+        self._wait_until(lambda: not daemon.is_alive(), "the controller to end")
+
+    def start_controllers(self) -> None:
+        """Start the dead controllers on their stored state, and wait until the lab is ready."""
+        from mininet_scenarios import startup
+
+        startup.start_controllers(self._folder, self.timeout, lambda _: None)
+
+    # Looking inside
+
+    def counters(self) -> dict[str, instances.Counters]:
+        """Return each instance's packets, by its id: `forward`, `reverse` and `dropped`."""
+        return {instance.id: each for instance, each in instances.counters(self._folder).items()}
+
+    def flows(self, node: str) -> str:
+        """Return the rules on a node's switch, as Open vSwitch prints them."""
+        return ovs.ofctl(self._folder, "dump-flows", node)
+
+    def log(self, name: str = "controller") -> str:
+        """Return the logs whose names begin so, such as `controller-2` or `ovs-vswitchd`."""
+        paths = sorted(Folder(self.directory).logs.glob("*.log"))
+        return "".join(p.read_text(errors="replace") for p in paths if p.name.startswith(name))
+
+    @property
+    def _folder(self) -> Folder:
+        return Folder.running(self.directory)
+
+    def _on(self, host: str, command: tuple[object, ...]) -> list[str]:
+        return system.command_in(self._folder.host_namespace(host), map(str, command))
+
+    def _set_link(self, one: str, other: str, id: str | None, up: bool, wait: bool) -> None:
+        folder = self._folder
+        with folder.locked():
+            joining = faults.links_between(folder, one, other)
+            if id is not None and id not in joining:
+                raise BadInputError(
+                    f"the links between {one!r} and {other!r} are {joining}, not {id!r}"
+                )
+            chosen = joining if id is None else [id]
+            if not up:
+                chosen = sorted(chosen, key=faults.cut_links(folder).__contains__)[:1]
+            faults.set_links(folder, chosen, up=up)
+            working = sum(faults.link_works(folder, each) for each in joining)
+
+        def has_settled() -> bool:
+            # Only counts compare, since the controller may name parallel links the other way round.
+            links = [k for k in client.topology()["links"] if set(k["ends"]) == {one, other}]
+            if up:
+                has_noticed = sum(k["up"] and not k["damped"] for k in links) >= working
+            else:
+                has_noticed = sum(k["up"] for k in links) <= working
+            return has_noticed and not any(
+                chain["state"] == "installing" or chain["moving"] for chain in client.chains()
+            )
+
+        if wait:
+            client = self.client
+            with contextlib.suppress(UnavailableError):
+                self._wait_until(has_settled, f"the chains to follow the link {one}, {other}")
+
+    def _wait_until(self, condition: Callable[[], bool], what: str) -> None:
+        if not system.wait_until(condition, self.timeout, every=0.05):
+            raise FailedError(f"still waiting for {what} after {self.timeout:g} s")

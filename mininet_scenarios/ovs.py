@@ -55,10 +55,10 @@ def _start(folder: Folder, program: str, *arguments: str) -> None:
     command = ["ip", "netns", "exec", folder.fabric, program, *_QUIET, *arguments]
     daemon.start(command, system.environment(**variables(folder)))
     control = folder.run / "ovs" / f"{program}.{daemon.pid}.ctl"
-    system.wait_until(lambda: control.exists() or not daemon.is_alive(), 60)
+    system.wait_until(lambda: control.exists() or not daemon.is_alive(), 60, what=program)
     if not (control.exists() and daemon.is_alive()):
         raise daemon.failure("did not start")
 
 
 def _tool(folder: Folder, *command: str | Path) -> str:
-    return system.run(*command, variables=variables(folder))
+    return system.run(*command, variables=variables(folder), what="Open vSwitch")

@@ -1,18 +1,20 @@
 """The lab's daemons. Each is on record before it runs, so none can be lost in a crash."""
 
 import contextlib
+import json
 import os
-import signal
 import subprocess
+import sys
 from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 
+from mininet_scenarios import supervisor
 from orchestrator.drivers.namespace import linux
 from orchestrator.model.errors import FailedError
 
-_GATE = 'read -r _ && exec "$@" </dev/null'
 _MARK = "SFCLAB_DAEMON"
 _LOG_LINES = 12
+_OUTCOME_SECONDS = 5.0
 
 
 class Daemon:
@@ -22,7 +24,7 @@ class Daemon:
         self.name = record.name
         self._record = record
         self._log = log
-        self._child: subprocess.Popen[bytes] | None = None
+        self._exit = log.with_suffix(".exit")
 
     def start(
         self,
@@ -30,22 +32,25 @@ class Daemon:
         environment: Mapping[str, str],
         directory: Path = Path("/"),
     ) -> None:
-        with self._log.open("ab") as log:
-            # The shell waits for a line. If we die before the record is written, it just ends.
-            process = subprocess.Popen(
-                ["/bin/sh", "-c", _GATE, "sh", *command],
+        words = json.dumps([str(word) for word in command])
+        self._exit.unlink(missing_ok=True)
+        with (
+            self._log.open("ab") as log,
+            subprocess.Popen(
+                [sys.executable, "-IS", supervisor.__file__, self._exit],
                 stdin=subprocess.PIPE,
-                stdout=log,
+                stdout=subprocess.PIPE,
                 stderr=log,
-                env={**environment, _MARK: str(self._record)},
+                env={**environment, _MARK: str(self._record), supervisor.COMMAND_VARIABLE: words},
                 cwd=directory,
                 start_new_session=True,
-            )
-        self._child = process
-        assert process.stdin is not None
-        with process.stdin as gate:
-            self._record.write_text(f"{process.pid} {_birth(process.pid)}")
-            gate.write(b"\n")
+            ) as process,
+        ):
+            assert process.stdin and process.stdout
+            if not (line := process.stdout.readline()):
+                raise FailedError(f"cannot start {self.name}:\n{self.last_words()}")
+            self._record.write_text(f"{int(line)} {_birth(int(line))}")
+            process.stdin.write(b"\n")  # Only now does the command run.
 
     @property
     def pid(self) -> int | None:
@@ -71,7 +76,7 @@ class Daemon:
 
     def failure(self, what: str) -> FailedError:
         """Return an error that says what went wrong, how the process ended and what it logged."""
-        summary = f"{self.name} {what} ({self._outcome()})"
+        summary = f"{self.name} {what} ({self.outcome()})"
         words = self.last_words()
         return FailedError(f"{summary}:\n{words}" if words else f"{summary}, and logged nothing")
 
@@ -79,15 +84,14 @@ class Daemon:
         lines = self._log.read_text(errors="replace").splitlines() if self._log.exists() else []
         return "\n".join(lines[-_LOG_LINES:])
 
-    def _outcome(self) -> str:
+    def outcome(self) -> str:
+        """Say how it ended."""
         if self.is_alive():
             return "still running"
-        if self._child is None:
-            return "exit status unknown, since another command started it"
-        status = self._child.wait()
-        if status < 0:
-            return f"killed by signal {-status}, {signal.strsignal(-status)}"
-        return f"exit status {status}"
+        if not self._exit.exists():
+            return "exit status unknown"
+        linux.wait_until(self._exit.read_text, _OUTCOME_SECONDS)
+        return self._exit.read_text().strip() or "exit status unknown"
 
     def _recorded(self) -> tuple[int | None, str]:
         try:

@@ -1,7 +1,12 @@
-"""Removing a lab: all that it made, and nothing else."""
+"""Removing a lab: all that it made, and nothing else.
+
+Usage: python -m mininet_scenarios.removal DIRECTORY
+"""
 
 import contextlib
 import shutil
+import sys
+from pathlib import Path
 
 from mininet_scenarios import processes, system
 from mininet_scenarios.folder import Folder
@@ -31,3 +36,13 @@ def remove(folder: Folder, *, keep_directory: bool = False) -> bool:
         with contextlib.suppress(OSError):  # The user may have put files there since.
             folder.directory.rmdir()
     return True
+
+
+def remove_locked(folder: Folder) -> bool:
+    """The same, once no other command is changing the lab."""
+    with folder.locked():
+        return remove(folder)
+
+
+if __name__ == "__main__":
+    remove_locked(Folder(Path(sys.argv[1])))

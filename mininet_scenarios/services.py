@@ -2,6 +2,8 @@
 
 import http.client
 import json
+import math
+import os
 import random
 import socket
 import sys
@@ -12,18 +14,17 @@ from typing import Any
 
 import yaml
 
-from mininet_scenarios import ovs, system
+from mininet_scenarios import ovs, supervisor, system
 from mininet_scenarios.folder import Folder, write_json
 from mininet_scenarios.processes import Daemon
 from orchestrator.api.tokens import load_tokens
 from orchestrator.drivers.namespace.driver import LAB_VARIABLE
-from orchestrator.model.errors import FailedError
+from orchestrator.model.errors import BadInputError
 from orchestrator.service.settings import Settings
 
 MONITORING = Path(__file__).with_name("monitoring")
 
 _PYTHON = sys.executable, "-P", "-m"
-_START_LIMIT = 300.0
 _PORTS = range(20000, 32000)
 """Below the ports of outgoing connections, which could take a dead controller's place."""
 
@@ -38,21 +39,23 @@ def free_ports() -> Iterator[int]:
         yield port
 
 
-def start(folder: Folder, timeout: float, report: Callable[[str], None]) -> int:
+def start(folder: Folder, report: Callable[[str], None]) -> int:
     """Start whatever is not running, wait until a controller is ready, and count those started."""
     _start_relay(folder)
     _start_etcd(folder)
     _start_prometheus(folder)
     load_tokens(folder.state)
     apis = [ports["api"] for ports in folder.setup["controllers"]]
-    daemons = [_controller(folder, i) for i in range(len(apis))]
+    daemons = [folder.controller(i) for i in range(len(apis))]
     dead = [i for i, daemon in enumerate(daemons) if not _answers(daemon, apis[i])]
     for i in dead:
+        if daemons[i].pid:
+            report(f"{daemons[i].name} had ended ({daemons[i].outcome()})")
         _start_controller(folder, i, daemons[i], _scenario(folder, report))
     write_summary(folder)
     for i in dead:
         _await(daemons[i], apis[i], "/healthz")
-    _await_ready(daemons, apis, timeout, report)
+    _await_ready(daemons, apis, report)
     for i in dead if len(apis) > 1 else ():
         # A standby can take over only once it has warmed up and found the leader.
         _await(daemons[i], apis[i], "/metrics", b"\nsfc_leader_info{")
@@ -72,11 +75,13 @@ def write_summary(folder: Folder) -> None:
             "mac": host["mac"],
         }
         hosts.setdefault(host["node"], entry)
+        if name := host.get("given_name"):
+            hosts[name] = entry
     summary = {
         "token": load_tokens(folder.state).admin,
         "hosts": hosts,
         "controllers": [
-            {"api": _url(ports["api"]), "pid": _controller(folder, i).pid}
+            {"api": _url(ports["api"]), "pid": folder.controller(i).pid}
             for i, ports in enumerate(setup["controllers"])
         ],
         "prometheus": setup["prometheus"] and _url(setup["prometheus"]),
@@ -85,10 +90,6 @@ def write_summary(folder: Folder) -> None:
     }
     write_json(folder.summary, summary)
     system.give_to_user(folder.summary)
-
-
-def _controller(folder: Folder, index: int) -> Daemon:
-    return folder.daemon(f"controller-{index + 1}")
 
 
 def _scenario(folder: Folder, report: Callable[[str], None]) -> Path:
@@ -114,8 +115,12 @@ def _start_controller(folder: Folder, index: int, daemon: Daemon, scenario: Path
     )
     variables = _environment_without("SFC_") | settings.to_environment() | ovs.variables(folder)
     variables[LAB_VARIABLE] = str(folder.directory)
+    if ":" in settings.method and "started_in" in setup:
+        places = setup["started_in"], variables.get("PYTHONPATH")
+        variables["PYTHONPATH"] = os.pathsep.join(filter(None, places))
     command = [*_PYTHON, "orchestrator", "serve", str(scenario), "--runtime", setup["runtime"]]
-    daemon.start(command, variables, scenario.parent)
+    home = Path(setup.get("working_directory", scenario.parent))
+    daemon.start(command, variables, home if home.is_dir() else scenario.parent)
 
 
 def _start_relay(folder: Folder) -> None:
@@ -183,8 +188,15 @@ def _answers(controller: Daemon, api: int) -> bool:
 
 
 def _await(daemon: Daemon, port: int, path: str, text: bytes = b"") -> None:
-    if not (_answers_or_ends(daemon, port, path, _START_LIMIT, text) and daemon.is_alive()):
-        raise daemon.failure("did not start")
+    if not (_answers_or_ends(daemon, port, path, math.inf, text) and daemon.is_alive()):
+        raise _failure(daemon, "did not start")
+
+
+def _failure(daemon: Daemon, what: str) -> Exception:
+    """A controller that refuses its input makes the lab's input wrong too."""
+    failure = daemon.failure(what)
+    refuses = daemon.name.startswith("controller") and daemon.outcome() == supervisor.outcome(2)
+    return BadInputError(str(failure)) if refuses else failure
 
 
 def _answers_or_ends(
@@ -194,26 +206,24 @@ def _answers_or_ends(
         status, body = _get(port, path)
         return status == 200 and text in body
 
-    return system.wait_until(lambda: not daemon.is_alive() or answers(), timeout, every=0.05)
+    return system.wait_until(lambda: not daemon.is_alive() or answers(), timeout, 0.05, daemon.name)
 
 
 def _await_ready(
     controllers: Sequence[Daemon],
     apis: Sequence[int],
-    timeout: float,
     report: Callable[[str], None],
 ) -> None:
-    began = reported = time.monotonic()
+    reported = time.monotonic()
     while True:
         answers = [_get(api, "/readyz") for api in apis]
         if any(status == 200 for status, _ in answers):
             return
         for controller in controllers:
             if not controller.is_alive():
-                raise controller.failure("ended")
+                raise _failure(controller, "ended")
         now, why = time.monotonic(), "; ".join(_detail(body) for _, body in answers)
-        if now - began > timeout:
-            raise FailedError(f"no controller is ready after {timeout:g} s: {why}")
+        system.time_left(f"a ready controller: {why}")
         if now - reported > 10:
             report(f"Still waiting: {why}")
             reported = now

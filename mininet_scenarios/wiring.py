@@ -31,6 +31,8 @@ class Switch(TypedDict):
 
 class Host(TypedDict):
     name: str
+    given_name: str | None
+    """Its `name` in the scenario."""
     node: str
     port: Port
     mac: str
@@ -129,7 +131,9 @@ class _PatchPanel:
 def _host(number: int, node: str, given: HostPort, port: Port) -> Host:
     mac = given.mac or (0x02 << 40 | number).to_bytes(6, "big").hex(":")
     addresses = [_first_address(prefix) for prefix in given.addresses]
-    return Host(name=f"h{number}", node=node, port=port, mac=mac, addresses=addresses)
+    return Host(
+        name=f"h{number}", given_name=given.name, node=node, port=port, mac=mac, addresses=addresses
+    )
 
 
 def _first_address(prefix: Prefix) -> str:

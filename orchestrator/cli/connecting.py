@@ -1,6 +1,5 @@
 """The options that every client command shares: where the controller is, and the token."""
 
-import json
 import os
 from pathlib import Path
 from typing import Annotated
@@ -28,27 +27,17 @@ def connect(
     ] = None,
 ) -> Client:
     """Return a client. A flag wins over the lab's folder, and that over the environment."""
-    lab_api, lab_token = _read_lab(lab) if lab else (None, None)
-    addresses = api or lab_api or os.environ.get("SFC_API") or DEFAULT_API
-    token = read_token(token_file) if token_file else lab_token or _ambient_token()
-    return Client(addresses, token, ca)
+    token = read_token(token_file) if token_file else None
+    if lab is None:
+        return Client(
+            api or os.environ.get("SFC_API") or DEFAULT_API, token or _ambient_token(), ca
+        )
+    from mininet_scenarios.client import LabClient, read_access
+
+    return Client(api, token or read_access(lab)[1], ca) if api else LabClient(lab, token, ca)
 
 
 with_client = taking(connect, "client")
-
-
-def _read_lab(folder: Path) -> tuple[str, str]:
-    path = folder / "lab.json"
-    try:
-        lab = json.loads(path.read_bytes())
-        addresses, token = ",".join(each["api"] for each in lab["controllers"]), str(lab["token"])
-    except OSError as error:
-        raise BadInputError(f"no lab is up in {folder}: {path}: {error.strerror}") from None
-    except (ValueError, LookupError, TypeError, RecursionError):
-        raise BadInputError(f"{path} does not name a lab's controllers and token") from None
-    if not addresses:
-        raise BadInputError(f"{path} names no controller")
-    return addresses, checked_token(token, f"`token` in {path}")
 
 
 def _ambient_token() -> str:

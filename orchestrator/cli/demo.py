@@ -1,10 +1,8 @@
 """`sfc demo`: the main job on GÉANT in Mininet, start to finish."""
 
 import contextlib
-import json
 import signal
 import tempfile
-from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -27,21 +25,17 @@ def demo(
     """Place chains on GÉANT in Mininet, send traffic through them, break a link, and clean up."""
     system.require({**system.PACKAGES, "iptables": "iptables"})
     from mininet_scenarios import demo as story
-    from mininet_scenarios import lab
-    from mininet_scenarios.removal import remove
+    from mininet_scenarios import running_lab
 
     unwind_on_signals()
-    with tempfile.TemporaryDirectory(prefix="sfc-demo-") as directory:
-        scenario = Path(directory, "geant.json")
-        scenario.write_text(json.dumps(story.scenario(), indent=2))
-        folder = lab.up(scenario, Path(directory), lab.Choices(runtime.value), err.print)
-        try:
-            show = story.Demo(folder, out)
-            show.run()
-            if stay:
-                _stay(show.page, directory)
-        finally:
-            remove(folder)
+    with (
+        tempfile.TemporaryDirectory(prefix="sfc-demo-") as directory,
+        running_lab(story.scenario(), directory, runtime=runtime.value, report=err.print) as lab,
+    ):
+        show = story.Demo(lab, out)
+        show.run()
+        if stay:
+            _stay(show.page, directory)
     out.print("\nThe lab is removed. `sfc lab up SCENARIO --dir DIR` starts one of your own.")
 
 

@@ -11,15 +11,16 @@ from typing import Annotated
 
 import typer
 
-from mininet_scenarios import faults, instances, ovs, system
+from mininet_scenarios import faults, instances, system
 from mininet_scenarios.folder import Folder
-from mininet_scenarios.removal import remove
+from mininet_scenarios.lab import Lab
+from mininet_scenarios.removal import remove_locked
+from orchestrator.api.escaping import printable
 from orchestrator.cli.common import JsonFlag, err, new_app, out, print_json
 from orchestrator.model.errors import BadInputError, FailedError
 
 app = new_app("Run a scenario in Mininet.")
 
-MAX_CONTROLLERS = 9
 MAX_NAMED = 5
 
 
@@ -47,7 +48,7 @@ class InstanceFault(StrEnum):
 
 Directory = Annotated[Path, typer.Option("--dir", metavar="DIR", help="The lab's directory.")]
 RuntimeFlag = Annotated[Runtime, typer.Option(help="What the controller runs on.")]
-Timeout = Annotated[float, typer.Option(min=0, help="Seconds to wait for a ready controller.")]
+Timeout = Annotated[float, typer.Option(min=0, help="Seconds in all until the lab must be ready.")]
 
 
 @app.command()
@@ -55,11 +56,17 @@ def up(
     scenario: Path,
     directory: Directory,
     runtime: RuntimeFlag = Runtime.OS_KEN,
-    controllers: Annotated[
-        int, typer.Option(min=1, max=MAX_CONTROLLERS, help="More than one also starts etcd.")
-    ] = 1,
+    controllers: Annotated[int, typer.Option(help="Up to 9. More than one also starts etcd.")] = 1,
     prometheus: Annotated[
         bool, typer.Option("--prometheus", help="Also start Prometheus, on loopback.")
+    ] = False,
+    shape: Annotated[
+        bool,
+        typer.Option(
+            "--shape",
+            help="Give links the scenario's latency and bandwidth, and functions their delay. "
+            "Needs a kernel with netem.",
+        ),
     ] = False,
     settings: Annotated[
         list[str] | None,
@@ -69,35 +76,31 @@ def up(
     as_json: JsonFlag = False,
 ) -> None:
     """Start the network and the controller, and wait until each chain is active or rejected."""
-    from mininet_scenarios import lab
+    from mininet_scenarios import startup
 
     unwind_on_signals()
     given = dict(map(_setting, settings or ()))
-    choices = lab.Choices(runtime.value, controllers, prometheus, given, timeout)
-    _show(lab.up(scenario, directory, choices, err.print), as_json)
+    choices = startup.Choices(runtime.value, controllers, prometheus, shape, given, timeout)
+    _show(startup.up(scenario, directory, choices, err.print), as_json)
     _name_rejected(directory)
 
 
 @app.command("exec", context_settings={"ignore_unknown_options": True})
 def exec_(
     directory: Directory,
-    node: str,
+    node: Annotated[str, typer.Argument(metavar="HOST|NODE")],
     command: list[str],
     host: Annotated[int, typer.Option(help="Which of the node's hosts, if it has several.")] = 1,
     instance: Annotated[
         bool, typer.Option("--instance", help="NODE is an instance's id: run there instead.")
     ] = False,
 ) -> None:
-    """Run a command, given after --, on a node's host."""
+    """Run a command, given after --, on a named host or a node's."""
     folder = _running(directory)
-    if instance:
-        namespace = instances.namespace(folder, node)
-    else:
-        namespace = folder.namespace(folder.host(node, host)["name"])
+    namespace = instances.namespace(folder, node) if instance else folder.host_namespace(node, host)
     # Python ignores SIGPIPE, and the command would inherit that.
     signal.signal(signal.SIGPIPE, signal.SIG_DFL)
-    # `env` gives a missing command the shell's exit status, 127.
-    os.execvpe("ip", ["ip", "netns", "exec", namespace, "env", *command], system.environment())
+    os.execvpe("ip", system.command_in(namespace, command), system.environment())
 
 
 @app.command()
@@ -109,38 +112,30 @@ def link(
     id: Annotated[str | None, typer.Option(help="Which of several parallel links.")] = None,
 ) -> None:
     """Cut or restore a link. Of parallel links, `down` cuts one and `up` restores all."""
-    folder = _running(directory)
-    with folder.locked():
-        joining = faults.links_between(folder, a, b)
-        if id is not None and id not in joining:
-            raise BadInputError(f"the links between {a!r} and {b!r} are {joining}, not {id!r}")
-        chosen = joining if id is None else [id]
-        if state is LinkCondition.DOWN:
-            chosen = sorted(chosen, key=faults.cut_links(folder).__contains__)[:1]
-        faults.set_links(folder, chosen, up=state is LinkCondition.UP)
-        if len(joining) > 1:
-            cut = faults.cut_links(folder)
-            for name in joining:
-                out.print(f"{name!r} is {'down' if name in cut else 'up'}")
+    change = Lab.restore_link if state is LinkCondition.UP else Lab.cut_link
+    change(_lab(directory), a, b, id, wait=False)
+    folder = Folder(directory)
+    if len(joining := faults.links_between(folder, a, b)) > 1:
+        cut = faults.cut_links(folder)
+        for name in joining:
+            out.print(f"{name!r} is {'down' if name in cut else 'up'}")
 
 
 @app.command()
 def switch(directory: Directory, node: str, state: SwitchCondition) -> None:
     """Fail a node's switch, cut only its control channel, or restore it."""
-    folder = _running(directory)
-    with folder.locked():
-        faults.set_switch(folder, node, state.value)
+    _lab(directory).set_switch(node, state.value)
 
 
 @app.command()
 def instance(directory: Directory, id: str, fault: InstanceFault) -> None:
     """Make an instance drop everything while it seems to run, undo that, or kill it."""
     actions = {
-        InstanceFault.SILENCE: faults.silence_instance,
-        InstanceFault.RESTORE: faults.restore_instance,
-        InstanceFault.KILL: faults.kill_instance,
+        InstanceFault.SILENCE: Lab.silence_instance,
+        InstanceFault.RESTORE: Lab.restore_instance,
+        InstanceFault.KILL: Lab.kill_instance,
     }
-    actions[fault](_running(directory), id)
+    actions[fault](_lab(directory), id)
 
 
 @app.command()
@@ -163,7 +158,7 @@ def counters(directory: Directory, as_json: JsonFlag = False) -> None:
 @app.command()
 def flows(directory: Directory, node: str) -> None:
     """Show the rules on a node's switch, as Open vSwitch reports them."""
-    sys.stdout.write(ovs.ofctl(_running(directory), "dump-flows", node))
+    sys.stdout.write(_lab(directory).flows(node))
 
 
 @app.command("start-controller")
@@ -171,10 +166,10 @@ def start_controller(
     directory: Directory, timeout: Timeout = 900, as_json: JsonFlag = False
 ) -> None:
     """Start dead controllers again on their stored state, and wait until the lab is ready."""
-    from mininet_scenarios import lab
+    from mininet_scenarios import startup
 
     folder = _running(directory)
-    if not lab.start_controllers(folder, timeout, err.print):
+    if not startup.start_controllers(folder, timeout, err.print):
         err.print("No controller was dead.")
     _show(folder, as_json)
 
@@ -183,9 +178,10 @@ def start_controller(
 def down(directory: Directory) -> None:
     """Remove all that this lab made, and nothing else."""
     system.require({})
-    with Folder(directory).locked():
-        if not remove(Folder(directory)):
-            err.print(f"There is no lab in {directory}.")
+    for death in Folder(directory).deaths():
+        err.print(f"Before this, {death}.")
+    if not remove_locked(Folder(directory)):
+        err.print(f"There is no lab in {directory}.")
 
 
 def unwind_on_signals() -> None:
@@ -197,25 +193,23 @@ def unwind_on_signals() -> None:
 
 def _running(directory: Path) -> Folder:
     system.require()
-    folder = Folder(directory)
-    if folder.setup and not (system.NAMESPACES / folder.fabric).exists():
-        raise FailedError(f"the lab in {directory} no longer runs; `sfc lab up` starts it afresh")
-    return folder
+    return Folder.running(directory)
+
+
+def _lab(directory: Path) -> Lab:
+    return Lab(_running(directory).directory)
 
 
 def _setting(assignment: str) -> tuple[str, str]:
     name, equals, value = assignment.partition("=")
     if not equals:
         raise BadInputError(f"--set takes NAME=VALUE, not {assignment!r}")
-    return name.replace("-", "_"), value
+    return name, value
 
 
 def _name_rejected(directory: Path) -> None:
-    from orchestrator.api.escaping import printable
-    from orchestrator.cli.connecting import connect
-
     with contextlib.suppress(FailedError):  # The lab is up all the same.
-        rejected = connect(lab=directory).plan()["rejected"]
+        rejected = Lab(directory).client.plan()["rejected"]
         for each in rejected[:MAX_NAMED]:
             err.print(printable(f"Chain {each['chain']} is down: {each['reason']}"))
         if rejected[MAX_NAMED:]:

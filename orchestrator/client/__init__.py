@@ -150,9 +150,6 @@ class Client:
         """
         return self._transport.request(method, path, body, query or {}, extra_time)
 
-    def get(self, path: str, **query: Any) -> Any:
-        return self._get(path, **query)
-
     def _get(self, path: str, **query: Any) -> Any:
         return self.call("GET", path, query=query).body
 

@@ -7,8 +7,9 @@ import pytest
 
 from tests.support.lab import running as lab
 from tests.support.lab.scenarios import chain, diamond
+from tests.support.serve.api import try_call
 from tests.support.serve.process import needs_ryu
-from tests.support.stores.failover import Deployment, frozen, try_call
+from tests.support.stores.failover import Deployment, frozen
 from tests.support.waiting import wait_for
 
 pytestmark = pytest.mark.slow

@@ -1,5 +1,6 @@
-"""The demo, from an installed copy outside the checkout."""
+"""The demo and the `sfc_lab` fixture, from an installed copy outside the checkout."""
 
+import os
 import re
 import shutil
 import signal
@@ -21,7 +22,11 @@ SOURCES = (
 
 
 def run(*command, cwd):
-    done = subprocess.run(command, cwd=cwd, capture_output=True, text=True, timeout=400)
+    ours = "PYTHONPATH", "PYTEST_DISABLE_PLUGIN_AUTOLOAD"
+    variables = {name: value for name, value in os.environ.items() if name not in ours}
+    done = subprocess.run(
+        command, cwd=cwd, env=variables, capture_output=True, text=True, timeout=400
+    )
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout
 
@@ -62,10 +67,16 @@ def assert_told_the_story(output):
         assert f"ok  {claim}" in output
 
 
-def test_the_demo_runs_from_a_wheel(source, tmp_path):
+def test_the_demo_and_the_guide_s_pytest_example_run_from_a_wheel(source, tmp_path):
     run(sys.executable, "-m", "build", "--outdir", tmp_path, cwd=source)
     [wheel] = tmp_path.glob("*.whl")
-    assert_told_the_story(run(install(wheel, source), "demo", cwd=tmp_path))
+    sfc = install(wheel, source)
+    assert_told_the_story(run(sfc, "demo", cwd=tmp_path))
+
+    guide, mine = (ROOT / "docs/guides/lab.md").read_text(), tmp_path / "mine"
+    mine.mkdir()
+    (mine / "test_mine.py").write_text(re.search(r"```python\n(.*?)```", guide, re.DOTALL)[1])
+    assert "1 passed" in run(sfc.with_name("python"), "-m", "pytest", "-W", "error", cwd=mine)
 
 
 def test_the_demo_runs_on_ryu_from_a_git_url_and_can_stay(source, tmp_path):

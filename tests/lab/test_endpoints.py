@@ -3,7 +3,7 @@
 import pytest
 
 from mininet_scenarios import system
-from tests.support.lab.running import running_lab
+from tests.support.lab.checked import running_checked_lab
 from tests.support.lab.scenarios import chain, link
 from tests.support.lab.traffic import Witness
 
@@ -42,7 +42,7 @@ SCENARIO = {
 
 @pytest.fixture(scope="module")
 def shared_lab(tmp_path_factory):
-    with running_lab(SCENARIO, tmp_path_factory.mktemp("endpoints")) as lab:
+    with running_checked_lab(SCENARIO, tmp_path_factory.mktemp("endpoints")) as lab:
         yield lab
 
 
@@ -77,7 +77,7 @@ def test_subnets_behind_routers_talk_even_while_the_controller_is_dead(lab):
         system.ip(router, [f"route add {far}.0.0/16 via {neighbour} dev eth0 onlink"])
         system.run(*system.inside(router), "sysctl", "--write", "net.ipv4.ip_forward=1")
     subnets = {"source_prefix": "172.16.5.0/24", "destination_prefix": "172.17.0.0/16"}
-    lab.add(chain("routed", "branch", "centre", FUNCTIONS, match=subnets))
+    lab.add_chain(chain("routed", "branch", "centre", FUNCTIONS, match=subnets))
     with Witness(lab) as witness:
         ping(machines[0], "172.17.5.9")
         assert not lab.ping("branch", "centre", wait=1)  # The routers are outside the match.
@@ -93,7 +93,7 @@ def test_several_hosts_share_one_edge_port(lab):
     system.ip(edge, ["link add name lan up type bridge"])
     machines = [add_machine(lab, f"pc{n}", edge, f"192.168.1.{n}/24") for n in (20, 21)]
     system.ip(edge, [f"link set {device} master lan" for device in ("eth0", "pc20", "pc21")])
-    lab.add(chain("lan", "campus", "centre", FUNCTIONS))
+    lab.add_chain(chain("lan", "campus", "centre", FUNCTIONS))
     with Witness(lab) as witness:
         for machine in machines:
             system.ip(machine, ["route add default dev eth0"])
@@ -104,7 +104,7 @@ def test_several_hosts_share_one_edge_port(lab):
 
 def test_both_ends_and_all_functions_may_share_one_switch(lab):
     inside = {"source_prefix": "192.168.1.0/24", "destination_prefix": "192.168.2.0/24"}
-    local = lab.add(chain("local", "campus", "campus", FUNCTIONS, match=inside))
+    local = lab.add_chain(chain("local", "campus", "campus", FUNCTIONS, match=inside))
     assert local["placement"]["path"] == ["campus"]
     with Witness(lab) as witness:
         ping(lab.namespace("campus"), "192.168.2.1")
@@ -112,16 +112,16 @@ def test_both_ends_and_all_functions_may_share_one_switch(lab):
 
 
 def test_sites_with_only_ipv6_talk(lab):
-    lab.add(chain("six", "six", "sechs", FUNCTIONS))
+    lab.add_chain(chain("six", "six", "sechs", FUNCTIONS))
     with Witness(lab) as witness:
         assert lab.ping("six", "sechs", version=6)
         assert lab.transfer("six", "sechs", version=6) == "2001:db8:6::1"
     assert_crossed_both_ways(witness)
-    assert not lab.transfer("six", "sechs", 23, version=6, timeout=1)
+    assert not lab.transfer("six", "sechs", 23, version=6, wait=1)
 
 
 def test_a_node_s_second_host_reaches_a_site_with_only_ipv6(lab):
-    lab.add(chain("mixed", "campus", "six", FUNCTIONS))
+    lab.add_chain(chain("mixed", "campus", "six", FUNCTIONS))
     target = lab.summary["hosts"]["six"]["ip"]
     assert target == "2001:db8:6::1"
     lab.command("exec", "--host", 2, "campus", "--", "ping", "-c", 1, "-w", 15, target)

@@ -9,7 +9,7 @@ import struct
 import pytest
 
 from mininet_scenarios import geant
-from tests.support.lab.running import RUNTIMES, running_lab
+from tests.support.lab.checked import RUNTIMES, running_checked_lab
 from tests.support.lab.scenarios import chain
 from tests.support.lab.traffic import Stream, Witness, arrives, injected
 from tests.support.waiting import wait_for
@@ -43,7 +43,9 @@ CHAINS = twenty_chains()
 def shared_lab(request, tmp_path_factory):
     scenario = geant.scenario() | {"chains": CHAINS}
     scenario["functions"]["scrubber"] = {"rate": 1000, "cost": 100, "nodes": ["hu"]}
-    with running_lab(scenario, tmp_path_factory.mktemp("geant"), runtime=request.param) as lab:
+    with running_checked_lab(
+        scenario, tmp_path_factory.mktemp("geant"), runtime=request.param
+    ) as lab:
         yield lab
 
 
@@ -71,7 +73,7 @@ def rules(lab, *nodes):
 
 @pytest.mark.parametrize("version", [4, 6])
 def test_full_size_pings_and_tcp_meet_the_planned_instances_in_order(lab, version):
-    chains = [lab.chain(each["id"]) for each in CHAINS]
+    chains = [lab.client.chain(each["id"]) for each in CHAINS]
     assert [each["state"] for each in chains] == ["active"] * 20
     with Witness(lab) as witness:
         for each in chains:
@@ -82,7 +84,7 @@ def test_full_size_pings_and_tcp_meet_the_planned_instances_in_order(lab, versio
 
 
 def test_the_firewall_drops_telnet_and_counts_it(lab):
-    guarded = lab.chain(CHAINS[0]["id"])
+    guarded = lab.client.chain(CHAINS[0]["id"])
     firewall = next(s for s in guarded["placement"]["steps"] if s["function"] == "firewall")
     before = lab.counters()[firewall["instance"]]
     assert arrives(lab, guarded["source"], guarded["destination"], 24, wait=5)
@@ -95,7 +97,7 @@ def test_the_firewall_drops_telnet_and_counts_it(lab):
 def test_the_marker_rewrites_the_header(lab):
     source, destination = CHAINS[3]["source"], CHAINS[3]["destination"]
     target = lab.address(destination), 6002
-    with lab.socket(source) as sender, lab.socket(destination) as receiver:
+    with lab.udp_socket(source) as sender, lab.udp_socket(destination) as receiver:
         receiver.setsockopt(socket.IPPROTO_IP, socket.IP_RECVTOS, 1)
         receiver.bind(target)
         receiver.settimeout(10)
@@ -122,7 +124,7 @@ def test_forged_tags_and_addresses_do_not_arrive(lab):
 
 def test_a_broadcast_is_not_flooded(lab):
     source = CHAINS[0]["source"]
-    with Witness(lab) as witness, lab.socket(source) as sender:
+    with Witness(lab) as witness, lab.udp_socket(source) as sender:
         sender.setsockopt(socket.SOL_SOCKET, socket.SO_BROADCAST, 1)
         sender.sendto(b"everyone", ("255.255.255.255", 6003))
         assert lab.ping(source, CHAINS[0]["destination"])
@@ -130,7 +132,7 @@ def test_a_broadcast_is_not_flooded(lab):
 
 
 def test_a_route_may_cross_a_switch_twice_and_leave_by_the_port_it_came_in(lab):
-    detour = lab.add(chain("detour", "hr", "si", ["scrubber"]))
+    detour = lab.add_chain(chain("detour", "hr", "si", ["scrubber"]))
     assert detour["placement"]["path"] == ["hr", "hu", "hr", "si"]
     with Witness(lab) as witness:
         assert lab.ping("hr", "si")
@@ -139,10 +141,10 @@ def test_a_route_may_cross_a_switch_twice_and_leave_by_the_port_it_came_in(lab):
 
 
 def test_a_chain_without_symmetry_carries_one_direction(lab):
-    there = lab.add(chain("there", "hr", "si", ["firewall"], symmetric=False))
+    there = lab.add_chain(chain("there", "hr", "si", ["firewall"], symmetric=False))
     assert arrives(lab, "hr", "si", wait=5)
     assert injected(lab, "si", "hr") == 0
-    back = lab.add(chain("back", "si", "hr", ["monitor"], symmetric=False))
+    back = lab.add_chain(chain("back", "si", "hr", ["monitor"], symmetric=False))
     with Witness(lab) as witness:
         assert lab.transfer("hr", "si")
     assert_as_planned(witness, there, back)
@@ -153,12 +155,12 @@ def test_a_removed_chain_leaves_nothing_to_shadow_the_next(lab):
         return rules(lab, *SPARE), set(lab.counters())
 
     before = everything()
-    lab.add(chain("first", "hr", "si", ["scrubber", "firewall"]))
+    lab.add_chain(chain("first", "hr", "si", ["scrubber", "firewall"]))
     assert lab.ping("hr", "si")
-    lab.remove("first")
+    lab.client.remove_chain("first")
     wait_for(lambda: injected(lab, "hr", "si") == 0, what="the chain's traffic to stop")
     wait_for(lambda: everything() == before, what="its rules and instances to go")
-    second = lab.add(chain("second", "hr", "si", ["monitor"]))
+    second = lab.add_chain(chain("second", "hr", "si", ["monitor"]))
     with Witness(lab) as witness:
         assert lab.ping("hr", "si")
     assert_as_planned(witness, second)
@@ -172,9 +174,9 @@ def test_draining_a_hub_and_rerouting_back_lose_nothing_on_any_chain(lab):
             )
             for port, each in enumerate(CHAINS, 7000)
         }
-        assert lab.ask("PUT", "/v1/nodes/de/drain")["moved"]
-        lab.ask("DELETE", "/v1/nodes/de/drain")  # The chains keep their detours.
-        answer = lab.ask("POST", "/v1/reoptimize", {"reroute": True, "time_limit": 3})
+        assert lab.client.drain_node("de")["moved"]
+        lab.client.drain_node("de", undo=True)  # The chains keep their detours.
+        answer = lab.client.reoptimize(reroute=True, time_limit=3)
         lab.await_idle_instances_gone()
     assert answer["cost_after"] < answer["cost_before"]
     assert [stream.lost for stream in streams.values()] == [[]] * len(CHAINS)

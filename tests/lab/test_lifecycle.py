@@ -14,7 +14,7 @@ import pytest
 from mininet_scenarios import fabric, ovs, processes, system
 from orchestrator.cli.demo import demo
 from orchestrator.model.errors import FailedError
-from tests.support.lab.running import TRIANGLE, Lab, running_lab, sfc
+from tests.support.lab.checked import TRIANGLE, CheckedLab, running_checked_lab, sfc
 from tests.support.lab.scenarios import chain, diamond
 from tests.support.serve.prometheus import query
 from tests.support.stores.etcd import require_programs
@@ -39,8 +39,8 @@ def test_down_cleans_up_after_a_crash_and_spares_the_lab_beside_it(tmp_path):
     notes = tmp_path / "lab" / "notes.txt"
     notes.write_text("mine")
     with (
-        running_lab(TRIANGLE, tmp_path) as crashing,
-        running_lab(TRIANGLE, tmp_path / "beside") as other,
+        running_checked_lab(TRIANGLE, tmp_path) as crashing,
+        running_checked_lab(TRIANGLE, tmp_path / "beside") as other,
     ):
         assert crashing.ping("lyon", "turin")
         again = crashing.command("up", TRIANGLE, check=False)
@@ -77,7 +77,7 @@ def test_three_controllers_keep_their_places_and_all_services_stay_on_loopback(t
     def leads():
         return sorted(value for _, value in query(lab.summary["prometheus"], "sfc_leader"))
 
-    with running_lab(TRIANGLE, tmp_path, controllers=3, prometheus=True) as lab:
+    with running_checked_lab(TRIANGLE, tmp_path, controllers=3, prometheus=True) as lab:
         wait_for(lambda: leads() == [0, 0, 1], what="Prometheus to see one leader")
         old, before = lab.leader(), lab.summary["controllers"]
         lab.kill_controller(old)
@@ -100,19 +100,19 @@ def test_three_controllers_keep_their_places_and_all_services_stay_on_loopback(t
 
 @pytest.mark.lab
 def test_up_names_a_rejected_chain_and_a_restart_needs_no_scenario_file(tmp_path):
-    scenario, lab = tmp_path / "scenario.json", Lab(tmp_path / "lab")
+    scenario, lab = tmp_path / "scenario.json", CheckedLab(tmp_path / "lab")
     twins = [chain(id, "west", "east", ["firewall"]) for id in ("first", "second")]
     scenario.write_text(json.dumps(diamond(*twins)))
     try:
         done = lab.command("up", scenario, "--json")
         assert json.loads(done.stdout)["hosts"] == lab.summary["hosts"]
         assert "Chain second is down: match" in done.stderr
-        assert lab.chain("first")["state"] == "active"
+        assert lab.client.chain("first")["state"] == "active"
         scenario.unlink()
         lab.kill_controller()
         assert "is gone" in lab.command("start-controller").stderr
-        lab.remove("first")
-        lab.settled("second")
+        lab.client.remove_chain("first")
+        lab.wait_for_chain("second")
         assert lab.ping("west", "east")
     finally:
         lab.command("down")
@@ -121,7 +121,7 @@ def test_up_names_a_rejected_chain_and_a_restart_needs_no_scenario_file(tmp_path
 @pytest.mark.lab
 @pytest.mark.parametrize("how", [signal.SIGTERM, signal.SIGKILL])
 def test_an_interrupted_start_leaves_nothing(tmp_path, how):
-    lab = Lab(tmp_path / "lab")
+    lab = CheckedLab(tmp_path / "lab")
     folder = lab.folder
     command = [sys.executable, "-m", "orchestrator", "lab", "up", TRIANGLE, "--dir", lab.directory]
     with subprocess.Popen(command) as starting:
@@ -138,7 +138,7 @@ def test_an_interrupted_start_leaves_nothing(tmp_path, how):
 
 @pytest.mark.lab
 def test_a_controller_that_cannot_start_says_why_and_leaves_nothing(tmp_path):
-    lab = Lab(tmp_path / "lab")
+    lab = CheckedLab(tmp_path / "lab")
     done = lab.command("up", TRIANGLE, "--set", "default_driver=nonesuch", check=False)
     assert done.returncode != 0
     assert "unknown driver 'nonesuch'" in done.stderr
@@ -157,7 +157,7 @@ def test_a_controller_that_dies_without_a_word_is_reported_with_its_status(
         f"import os, sys\nif 'serve' in sys.orig_argv: {death}\n"
     )
     variables = system.environment(PYTHONPATH=str(tmp_path))
-    done = Lab(tmp_path / "lab").command("up", TRIANGLE, check=False, env=variables)
+    done = CheckedLab(tmp_path / "lab").command("up", TRIANGLE, check=False, env=variables)
     assert done.returncode == 1
     assert f"controller-1 did not start ({outcome}), and logged nothing" in done.stderr
 
@@ -176,7 +176,7 @@ def test_a_daemon_s_failure_gives_no_status_that_is_not_known(tmp_path):
 @pytest.mark.lab
 def test_a_directory_that_is_not_a_lab_is_left_alone(tmp_path):
     (tmp_path / "lab.json").write_text("mine")
-    lab = Lab(tmp_path)
+    lab = CheckedLab(tmp_path)
     assert lab.command("up", TRIANGLE, check=False).returncode == 2
     assert lab.command("exec", "lyon", "--", "true", check=False).returncode == 2
     lab.command("down")
@@ -271,6 +271,6 @@ def test_the_kernel_checks_pass_only_if_all_ran_on_the_kernel_datapath(
 def test_a_lab_records_the_datapath_that_its_bridges_are_on(tmp_path, monkeypatch):
     log = tmp_path / "datapaths"
     monkeypatch.setenv(fabric.DATAPATH_LOG_VARIABLE, str(log))
-    with running_lab(TRIANGLE, tmp_path) as lab:
+    with running_checked_lab(TRIANGLE, tmp_path) as lab:
         kind = ovs.vsctl(lab.folder, "get", "Bridge", "s1", "datapath_type").strip()
     assert log.read_text() == ("netdev@ovs-netdev\n" if kind == "netdev" else "system@ovs-system\n")

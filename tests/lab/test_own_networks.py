@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from tests.support.lab.running import running_lab
+from tests.support.lab.checked import running_checked_lab
 from tests.support.lab.scenarios import chain, link
 from tests.support.lab.traffic import Stream, Witness, arrives
 from tests.support.waiting import wait_for
@@ -47,43 +47,45 @@ SCENARIO = {
 
 @pytest.fixture(scope="module")
 def shared_lab(tmp_path_factory):
-    with running_lab(SCENARIO, tmp_path_factory.mktemp("a lab, of one's own: " + "x" * 9)) as lab:
+    with running_checked_lab(
+        SCENARIO, tmp_path_factory.mktemp("a lab, of one's own: " + "x" * 9)
+    ) as lab:
         yield lab
 
 
 def test_a_chain_to_an_island_is_down_with_its_reason(lab):
-    assert lab.chain("stranded")["state"] == "down"
-    assert "connectivity" in lab.chain("stranded")["reason"]
+    assert lab.client.chain("stranded")["state"] == "down"
+    assert "connectivity" in lab.client.chain("stranded")["reason"]
 
 
 def test_traffic_survives_the_loss_of_one_of_two_parallel_links(lab):
-    before = lab.add(chain("west", GALWAY, DUBLIN, ["firewall"]))["placement"]
+    before = lab.add_chain(chain("west", GALWAY, DUBLIN, ["firewall"]))["placement"]
     with Stream(lab, GALWAY, DUBLIN) as stream:
         lab.command("link", GALWAY, DUBLIN, "down", "--id", before["links"][0])
         stream.await_flow()
-        after = lab.settled("west")["placement"]
+        after = lab.wait_for_chain("west")["placement"]
         assert (after["path"], after["links"] == before["links"]) == (before["path"], False)
         assert lab.command("link", GALWAY, DUBLIN, "down").stdout.count("is down") == 2
-        lab.settled("west", "down")
+        lab.wait_for_chain("west", "down")
         assert lab.command("link", GALWAY, DUBLIN, "up").stdout.count("is up") == 2
         stream.await_flow()
 
 
 def test_tcp_passes_a_stateful_firewall_and_a_nat_and_the_far_side_cannot_call(lab):
     functions = ["stateful", "nat", "monitor"]
-    lab.add(chain("out", DUBLIN, CORK, functions, translated_source=NAT_ADDRESS))
+    lab.add_chain(chain("out", DUBLIN, CORK, functions, translated_source=NAT_ADDRESS))
     assert lab.transfer(DUBLIN, CORK) == NAT_ADDRESS
     assert lab.ping(DUBLIN, CORK)
     assert lab.transfer(DUBLIN, CORK, version=6) == lab.address(DUBLIN, 6)
-    assert not lab.transfer(CORK, DUBLIN, timeout=1)
-    assert not lab.transfer(CORK, DUBLIN, version=6, timeout=1)
+    assert not lab.transfer(CORK, DUBLIN, wait=1)
+    assert not lab.transfer(CORK, DUBLIN, version=6, wait=1)
     dropped = {id.partition("-")[0]: counts.dropped for id, counts in lab.counters().items()}
     assert dropped["stateful"] > 0
 
 
 def test_two_chains_through_an_untagged_function_are_not_confused(lab):
-    one = lab.add(chain("one", DUBLIN, CORK, ["stateful", "monitor"], port=6000))
-    other = lab.add(chain("other", DUBLIN, CORK, ["stateful", "firewall"], port=6001))
+    one = lab.add_chain(chain("one", DUBLIN, CORK, ["stateful", "monitor"], port=6000))
+    other = lab.add_chain(chain("other", DUBLIN, CORK, ["stateful", "firewall"], port=6001))
     with Witness(lab) as witness:
         assert arrives(lab, DUBLIN, CORK, 6000, wait=5)
         assert arrives(lab, DUBLIN, CORK, 6001, wait=5)
@@ -94,7 +96,7 @@ def test_two_chains_through_an_untagged_function_are_not_confused(lab):
 
 
 def test_a_pool_s_appliance_gets_a_stand_in(lab):
-    lab.add(chain("inspected", DUBLIN, CORK, ["appliance"]))
+    lab.add_chain(chain("inspected", DUBLIN, CORK, ["appliance"]))
     assert lab.ping(DUBLIN, CORK)
     counted = json.loads(lab.command("counters", "--json").stdout)[f"appliance@{CORK}:7"]
     assert counted["node"] == CORK
@@ -103,19 +105,19 @@ def test_a_pool_s_appliance_gets_a_stand_in(lab):
 
 def test_a_dead_appliance_is_bypassed_only_by_a_chain_that_allows_it(lab):
     functions = ["firewall", "appliance"]
-    lab.add(chain("open", DUBLIN, CORK, functions, port=6000, bypass=["appliance"]))
-    lab.add(chain("closed", DUBLIN, CORK, functions, port=6001))
-    wait_for(lambda: all(i["probed"] for i in lab.ask("GET", "/v1/topology")["instances"]))
+    lab.add_chain(chain("open", DUBLIN, CORK, functions, port=6000, bypass=["appliance"]))
+    lab.add_chain(chain("closed", DUBLIN, CORK, functions, port=6001))
+    wait_for(lambda: all(i["probed"] for i in lab.client.topology()["instances"]))
     stand_in = f"appliance@{CORK}:7"
     with Witness(lab) as witness, Stream(lab, DUBLIN, CORK, 6000) as stream:
         lab.command("instance", stand_in, "silence")
         stream.await_flow()
-        lab.settled("closed", "down")
+        lab.wait_for_chain("closed", "down")
         assert not arrives(lab, DUBLIN, CORK, 6001)
     assert {journey.functions for journey in witness.journeys} == {(*functions,), ("firewall",)}
     lab.command("instance", stand_in, "restore")
     for id in "closed", "open":
-        wait_for(lambda id=id: len(lab.settled(id)["placement"]["steps"]) == 2, 90)
+        wait_for(lambda id=id: len(lab.wait_for_chain(id)["placement"]["steps"]) == 2, 90)
     assert arrives(lab, DUBLIN, CORK, 6001, wait=5)
 
 

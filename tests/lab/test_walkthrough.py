@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 from mininet_scenarios import system
-from tests.support.lab.running import TRIANGLE, Lab
+from tests.support.lab.checked import TRIANGLE, CheckedLab
 
 PAGE = (Path(__file__).parents[2] / "docs/start/walkthrough.md").read_text()
 ONLY_LOOKS = "sfc chain list", "sfc events", "sfc status", "sfc lab counters"
@@ -60,7 +60,7 @@ def test_the_page_quotes_the_scenario_as_it_is():
 @pytest.mark.lab
 def test_every_command_prints_what_the_page_shows(tmp_path):
     shutil.copy(TRIANGLE, tmp_path)
-    lab, assignments = Lab(tmp_path / "lab"), ""
+    lab, assignments = CheckedLab(tmp_path / "lab"), ""
     try:
         for command, shown in steps():
             if re.match(r"\w+=", command):

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.support.lab.running import running_lab, sfc
+from tests.support.lab.checked import sfc
 from tests.support.lab.scenarios import chain
 from tests.support.lab.traffic import Stream
 
@@ -28,19 +28,19 @@ FILES = {"made-up": MADE_UP} | {path.stem: path.read_text() for path in ZOO.glob
 
 
 @pytest.mark.parametrize("name", FILES)
-def test_traffic_survives_the_loss_of_one_of_a_pair(tmp_path, name):
+def test_traffic_survives_the_loss_of_one_of_a_pair(tmp_path, checked_lab, name):
     topology = tmp_path / "network.gml"
     topology.write_text(FILES[name])
     scenario = json.loads(sfc("import", topology, "--json").stdout)
     scenario["functions"] = {"firewall": {"rate": 1000, "cost": 10}}
     pairs = Counter(tuple(sorted(link["ends"])) for link in scenario["links"])
     ends = next(pair for pair, count in pairs.items() if count == 2)
-    with running_lab(scenario, tmp_path) as lab:
-        assert all(link["up"] for link in lab.ask("GET", "/v1/topology")["links"])
-        [first] = lab.add(chain("pair", *ends, ["firewall"]))["placement"]["links"]
-        with Stream(lab, *ends) as stream:
-            lab.command("link", *ends, "down", "--id", first)
-            stream.await_flow()
-        [second] = lab.settled("pair")["placement"]["links"]
-        assert second != first
-        assert lab.transfer(*ends)
+    lab = checked_lab(scenario)
+    assert all(link["up"] for link in lab.client.topology()["links"])
+    [first] = lab.add_chain(chain("pair", *ends, ["firewall"]))["placement"]["links"]
+    with Stream(lab, *ends) as stream:
+        lab.command("link", *ends, "down", "--id", first)
+        stream.await_flow()
+    [second] = lab.wait_for_chain("pair")["placement"]["links"]
+    assert second != first
+    assert lab.transfer(*ends)

@@ -8,7 +8,7 @@ from urllib.parse import quote
 
 import pytest
 
-from tests.support.lab.running import running_lab
+from tests.support.lab.checked import running_checked_lab
 from tests.support.lab.scenarios import chain, diamond
 from tests.support.serve.process import running_controller
 from tests.support.serve.prometheus import dashboard_queries, promtool, query
@@ -91,7 +91,9 @@ def lab(tmp_path_factory):
     require_programs("prometheus", "iperf3")
     scenario = diamond(chain("web", "west", "east", ["firewall", "monitor"]))
     folder = tmp_path_factory.mktemp("monitoring")
-    with running_lab(scenario, folder, prometheus=True, settings={"counters_every": 1}) as lab:
+    with running_checked_lab(
+        scenario, folder, prometheus=True, settings={"counters_every": 1}
+    ) as lab:
         yield lab
 
 
@@ -131,12 +133,12 @@ def test_packets_delivered_keep_up_with_packets_in_across_moves(lab):
             out.sendto(b"x", (east, 9))
             time.sleep(0.003)
 
-    with lab.socket("west") as out, ThreadPoolExecutor() as pool:
+    with lab.udp_socket("west") as out, ThreadPoolExecutor() as pool:
         sending = pool.submit(send, out)
         wait_for(lambda: value(lab, entered) > before[0], what="the first packets")
         for node in "south", "north", "south":
             for method in "PUT", "DELETE":
-                lab.ask(method, f"/v1/nodes/{node}/drain")
+                lab.client.call(method, f"/v1/nodes/{node}/drain")
         sending.result()
     wait_for(lambda: value(lab, entered) - before[0] >= count, what="the packets in")
     wait_for(lambda: value(lab, delivered) - before[1] >= 0.9 * count, what="those delivered")

@@ -10,10 +10,11 @@ import pytest
 
 from mininet_scenarios import faults, ovs, system
 from tests.releases import release
+from tests.support.lab.checked import checking, sfc
 from tests.support.lab.operator import doctor
-from tests.support.lab.running import running_lab
 from tests.support.lab.scenarios import chain, diamond
 from tests.support.lab.traffic import Stream, Witness
+from tests.support.serve.process import scenario_file
 from tests.support.stores.etcd import require_programs
 from tests.support.waiting import wait_for
 
@@ -77,15 +78,15 @@ def test_a_rolling_upgrade_loses_nothing(released, tmp_path):
 @contextlib.contextmanager
 def released_lab(released, folder, **options):
     """Yield a lab that the release has started. Later commands are today's."""
+    # This spares compiling its search. Only the label-setting stage cannot be interpreted, and no
+    # chain here needs that.
+    variables = os.environ | release.variables(released) | {"NUMBA_DISABLE_JIT": "1"}
+    flags = [f"--{name}={value}" for name, value in options.items()]
     with contextlib.ExitStack() as stack:
-        with pytest.MonkeyPatch.context() as patch:
-            for name, value in release.variables(released).items():
-                patch.setenv(name, value)
-            # This spares compiling its search. Only the label-setting stage cannot be interpreted,
-            # and no chain here needs that.
-            patch.setenv("NUMBA_DISABLE_JIT", "1")
-            lab = stack.enter_context(running_lab(SCENARIO, folder, **options))
-        lab.add(ADDED)
+        stack.callback(sfc, "lab", "down", "--dir", folder / "lab")
+        lab = stack.enter_context(checking(folder / "lab"))
+        lab.command("up", scenario_file(SCENARIO, folder), "--timeout=240", *flags, env=variables)
+        lab.add_chain(ADDED)
         yield lab
 
 
@@ -101,7 +102,7 @@ def undisturbed(lab):
     """Send traffic along every chain during an upgrade, and check that nothing felt it."""
     assert switches_with_released_rules(lab) == set(SCENARIO["nodes"])
     before, instances = placements(lab, lab.leader()), instance_devices(lab)
-    last_event = lab.ask("GET", "/v1/events")[-1]["number"]
+    last_event = lab.client.events()[-1]["number"]
     with Witness(lab) as witness, contextlib.ExitStack() as stack:
         streams = {
             (*way, version): stack.enter_context(Stream(lab, *way, version=version))
@@ -113,7 +114,7 @@ def undisturbed(lab):
         for stream in streams.values():
             stream.await_flow()
 
-    events = lab.ask("GET", f"/v1/events?after={last_event}")
+    events = lab.client.events(after=last_event)
     assert {way: stream.lost for way, stream in streams.items() if stream.lost} == {}
     journeys = [journey for journey in witness.journeys if journey.protocol == socket.IPPROTO_UDP]
     assert len(journeys) == sum(stream.sent for stream in streams.values())
@@ -129,7 +130,7 @@ def undisturbed(lab):
     lab.forget_neighbours("west", "east")
     assert lab.transfer("west", "east") == lab.address("west")
     assert lab.ping("west", "east", version=6)
-    lab.add(LATER)
+    lab.add_chain(LATER)
     with Witness(lab) as witness, Stream(lab, "west", "east", 6005):
         pass
     assert {j.functions for j in witness.journeys if j.protocol == socket.IPPROTO_UDP} == {
@@ -143,11 +144,11 @@ def placements(lab, controller):
 
 
 def is_settled(lab):
-    topology = lab.ask("GET", "/v1/topology")
+    topology = lab.client.topology()
     return (
         all(node["in_step"] for node in topology["nodes"])
         and all(link["up"] for link in topology["links"])
-        and not any(each["moving"] for each in lab.ask("GET", "/v1/chains"))
+        and not any(each["moving"] for each in lab.client.chains())
     )
 
 

@@ -9,6 +9,7 @@ import sys
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from orchestrator.drivers import templates
 from orchestrator.drivers.interface import DriverError, Ports
@@ -22,7 +23,7 @@ from orchestrator.model.plan import Instance
 
 LAB_VARIABLE = "SFC_LAB_DIR"
 LAB_SETUP = Path("lab.d/setup.json")
-"""The file in a lab's directory that has its `id`."""
+"""The file in a lab's directory that has its `id`, and says whether to `shape` it."""
 PACKAGES = {
     "ovs-vsctl": "openvswitch-switch",
     "nft": "nftables",
@@ -39,6 +40,7 @@ class NamespaceDriver:
 
     def __init__(self, function: Function, network: Network) -> None:
         self._network = network
+        self._delay = function.delay
         self._options = self._read_options(function)
         self._recipe = recipe(function, self._options)
         self._lab = os.environ.get(LAB_VARIABLE)
@@ -67,6 +69,8 @@ class NamespaceDriver:
                         "state_dir": os.environ.get("SFC_STATE_DIR", ""),
                     },
                 )
+            if self._lab and self._delay and _lab_setup(self._lab).get("shape"):
+                sandbox.delay(self._delay)
         return sandbox.devices[0], sandbox.devices[len(self._recipe.sides) - 1]
 
     def macs(self, instance: Instance) -> tuple[str, ...] | None:
@@ -136,8 +140,12 @@ def stop_all(state_dir: Path) -> None:
                 sandbox.stop()
 
 
+def _lab_setup(lab: str) -> dict[str, Any]:
+    return json.loads((lab / LAB_SETUP).read_bytes())
+
+
 def _home(lab: str | None) -> Home:
-    return Home.of_lab(json.loads((lab / LAB_SETUP).read_bytes())["id"]) if lab else Home()
+    return Home.of_lab(_lab_setup(lab)["id"]) if lab else Home()
 
 
 def _owner(instance: Instance) -> str:

@@ -15,6 +15,7 @@ from pathlib import Path
 from orchestrator.drivers.namespace import linux
 from orchestrator.drivers.namespace.program import Program
 from orchestrator.drivers.namespace.recipe import Recipe
+from orchestrator.drivers.namespace.traffic_control import netem, tc
 from orchestrator.model.errors import FailedError
 from orchestrator.model.plan import Instance
 
@@ -155,6 +156,18 @@ class Sandbox:
             self._delete_cables()
             linux.remove_namespaces([self.namespace])
         shutil.rmtree(self._files, ignore_errors=True)
+
+    def delay(self, milliseconds: float) -> None:
+        """Hold each packet that leaves it for so long, in place of any earlier delay."""
+        inside = linux.inside(self.namespace)
+        links = json.loads(linux.run(*inside, "ip", "-json", "link", "show"))
+        sides = [
+            link["ifname"]
+            for link in links
+            if "link_netnsid" in link and (milliseconds or link.get("qdisc") == "netem")
+        ]
+        if sides:
+            tc(self.namespace, [netem(side, milliseconds) for side in sides])
 
     def _make(self, recipe: Recipe, outer: Sequence[str]) -> None:
         switches, here = self._home.switches, self.namespace

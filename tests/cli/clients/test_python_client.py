@@ -1,17 +1,23 @@
 """`orchestrator.Client`, where the commands do not already cover it."""
 
 import pickle
+import re
 import subprocess
 import sys
+from pathlib import Path
 from types import MappingProxyType
 
 import pytest
 
-from orchestrator.client import Client, RefusedError, UnavailableError
-from orchestrator.model.errors import BadInputError, FailedError
+import mininet_scenarios
+import orchestrator
+from orchestrator import BadInputError, Client, FailedError, RefusedError, UnavailableError
+from tests.support.lab.checked import TRIANGLE
 from tests.support.serve.api import HOSTILE_NAMES, Script, scripted_api
-from tests.support.serve.process import free_port
+from tests.support.serve.process import free_port, running_controller
 from tests.support.serve.scenario import CHAIN
+
+REFERENCE = (Path(__file__).parents[3] / "docs/reference/python.md").read_text()
 
 
 @pytest.mark.parametrize("id", ["web", HOSTILE_NAMES[4]])
@@ -83,3 +89,18 @@ def test_it_is_light_to_import():
     heavy = "numpy", "pydantic", "tornado", "typer", "yaml"
     program = f"import sys, orchestrator.client; print(sys.modules.keys() & {heavy})"
     assert subprocess.check_output([sys.executable, "-c", program], text=True) == "set()\n"
+
+
+def test_the_reference_s_example_runs_as_printed(tmp_path):
+    example = re.search(r"```python\n(.*?)```", REFERENCE, re.DOTALL)[1]
+    with running_controller(TRIANGLE, tmp_path, state_dir=tmp_path / "sfc-state") as controller:
+        program = example.replace("http://127.0.0.1:8470", controller.api)
+        printed = subprocess.check_output([sys.executable, "-c", program], cwd=tmp_path, text=True)
+    assert re.fullmatch(r"no room: \w+\n\['lyon', 'bern'\]\n", printed)
+
+
+def test_the_reference_has_every_public_name():
+    members = [name for each in (Client, mininet_scenarios.Lab) for name in vars(each)]
+    names = {*orchestrator.__all__, *mininet_scenarios.__all__, *members}
+    documented = re.findall(r"`(\w+)[`(]", REFERENCE)
+    assert {name for name in names if not name.startswith("_")} - set(documented) == set()

@@ -51,8 +51,8 @@ def square_panel(shared_lab):
 def panel(lab, square_panel):
     """The panel in `ab` and `cd`, each of which carries a chain."""
     await_links(lab, "ab", "cd", up=True)
-    lab.add(chain("guarded", "a", "b", ["firewall"]))
-    lab.add(chain("plain", "c", "d"))
+    lab.add_chain(chain("guarded", "a", "b", ["firewall"]))
+    lab.add_chain(chain("plain", "c", "d"))
     await_path(lab, "guarded", "ab")
     await_path(lab, "plain", "cd")
     yield square_panel
@@ -88,7 +88,9 @@ def assert_named_until_swapped_back(lab, panel):
     await_links(lab, "ab", "cd", up=True)
     await_no_errors(lab)
     a, b = hosts(lab, "a", "b")
-    assert lab.add(chain("new", "a", "b", port=7000, priority=1))["placement"]["links"] == ["ab"]
+    assert lab.add_chain(chain("new", "a", "b", port=7000, priority=1))["placement"]["links"] == [
+        "ab"
+    ]
     assert_carried(lab, udp_both_versions(a, b, 7000), b)
     assert_carried(lab, udp_both_versions(a, b, 6000), b, ["firewall"])
 
@@ -120,15 +122,15 @@ def test_cables_pulled_and_plugged_into_each_other_s_ports(lab, panel):
 def test_parallel_cables_that_reach_the_right_switch_by_the_wrong_ports(lab):
     panel = installed(lab, "pair", ("first", "annex"), ("second", "annex"))
     a, hub, annex = hosts(lab, "a", "hub", "annex")
-    lab.add(chain("stranded", "hub", "annex"))
-    lab.add(chain("elsewhere", "hub", "a"))
+    lab.add_chain(chain("stranded", "hub", "annex"))
+    lab.add_chain(chain("elsewhere", "hub", "a"))
     panel.connect(swapped=True)
     try:
         await_errors(lab, "link first", "link second")
-        lab.settled("stranded", "down")
+        lab.wait_for_chain("stranded", "down")
         assert_dropped(lab, udp_both_versions(hub, annex, 6000), marker=udp(hub, a, 6000))
     finally:
         panel.connect(swapped=False)
     await_no_errors(lab)
-    lab.settled("stranded")
+    lab.wait_for_chain("stranded")
     assert_carried(lab, udp_both_versions(hub, annex, 6000), annex)

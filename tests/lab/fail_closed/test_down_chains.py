@@ -1,14 +1,12 @@
 """A chain that is not serving still owns its packets, which no broader chain may carry."""
 
-from pathlib import Path
-
 import pytest
 
 from tests.support.lab.capture import assert_carried, assert_dropped
+from tests.support.lab.checked import sfc
 from tests.support.lab.machines import hosts
 from tests.support.lab.operator import restart
 from tests.support.lab.packets import udp, udp_both_versions
-from tests.support.lab.running import sfc
 from tests.support.lab.scenarios import chain, link
 
 pytestmark = pytest.mark.lab
@@ -41,7 +39,7 @@ def started_lab(request, shared_lab):
     if request.param == "restart":
         restart(shared_lab)
     for id in "rest", "thorough", "lax":
-        shared_lab.settled(id)
+        shared_lab.wait_for_chain(id)
     return shared_lab
 
 
@@ -55,7 +53,7 @@ def test_the_later_of_two_clashing_chains_is_down_and_drops(
     started_lab, ends, earlier, later, port
 ):
     lab, (a, b) = started_lab, ends
-    assert earlier in lab.settled(later, "down")["reason"]
+    assert earlier in lab.wait_for_chain(later, "down")["reason"]
     replies = udp_both_versions(b, a, 40000, source_port=port)
     assert_dropped(lab, udp_both_versions(a, b, port) + replies, marker=udp(a, b, 9000))
 
@@ -78,7 +76,7 @@ def test_a_clash_leaves_the_packets_outside_it_alone(started_lab, ends):
 
 
 def test_check_warns_of_chains_that_clash(shared_lab):
-    warnings = sfc("check", shared_lab.folder.setup["scenario"]).stderr
+    warnings = sfc("check", shared_lab.scenario).stderr
     assert all(earlier in warnings and later in warnings for earlier, later, _ in CLASHES), warnings
 
 
@@ -96,14 +94,14 @@ def test_a_chain_answered_with_202_owns_its_packets_until_it_is_removed(lab, end
         assert (status, answer["state"]) == (202, "installing")
         assert_it_drops()
     finally:
-        Path(lab.folder.setup["scenario"]).with_name("give-up").touch()
-    assert "no licence" in lab.settled("late", "down")["reason"]
+        lab.scenario.with_name("give-up").touch()
+    assert "no licence" in lab.wait_for_chain("late", "down")["reason"]
     assert_it_drops()
 
     restart(lab)
     assert_it_drops()
-    lab.settled("late", "down")
+    lab.wait_for_chain("late", "down")
     assert_it_drops()
 
-    lab.remove("late")
+    lab.client.remove_chain("late")
     assert_carried(lab, udp_both_versions(a, b, 5000), b)

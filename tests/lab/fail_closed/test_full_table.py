@@ -29,7 +29,7 @@ def test_a_request_is_refused_and_the_broad_chain_goes_on(lab):
         status, answer = lab.call("POST", "/v1/chains", GUARDED)
         assert status in (409, 502), answer
         assert lab.call("GET", "/v1/chains/guarded")[0] == 404
-        lab.settled("rest")
+        lab.wait_for_chain("rest")
         assert_carried(lab, udp_both_versions(a, b, 6000, 9000), b)
         assert not metric(lab, UNGUARDED)
     await_no_errors(lab)
@@ -39,11 +39,11 @@ def test_a_chain_from_the_file_does_not_leak_and_the_alarm_lasts_until_there_is_
     a, b = hosts(lab, "a", "b")
     with full_table(lab, "a", CLASSIFIER):
         reload(lab, SCENARIO | {"chains": [*SCENARIO["chains"], GUARDED]}, check=False)
-        lab.settled("guarded", "down")
+        lab.wait_for_chain("guarded", "down")
         assert_dropped(lab, udp_both_versions(a, b, 6000), marker=udp(b, a, 9000))
         wait_for(lambda: metric(lab, UNGUARDED) == 1, what="the metric to rise")
         assert not metric(lab, 'sfc_switch_unguarded{node="b"}')
-        assert lab.ask("GET", "/v1/events?kind=unguarded")
+        assert lab.client.events(kind="unguarded")
         status, errors = doctor(lab)
         assert (status, bool(errors)) == (1, True)
         assert_dropped(lab, udp_both_versions(a, b, 6000), marker=udp(b, a, 9000))
@@ -51,7 +51,7 @@ def test_a_chain_from_the_file_does_not_leak_and_the_alarm_lasts_until_there_is_
 
     await_no_errors(lab)
     for id in "guarded", "rest":
-        lab.settled(id)
+        lab.wait_for_chain(id)
     assert metric(lab, UNGUARDED) == 0
     assert_carried(lab, udp_both_versions(a, b, 6000), b, ["firewall"])
     assert_carried(lab, udp_both_versions(a, b, 9000), b)

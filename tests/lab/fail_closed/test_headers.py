@@ -6,6 +6,7 @@ import socket
 import pytest
 
 from tests.support.lab.capture import assert_carried, assert_dropped
+from tests.support.lab.checked import sfc
 from tests.support.lab.machines import hosts
 from tests.support.lab.packets import (
     DESTINATION_OPTIONS,
@@ -15,7 +16,6 @@ from tests.support.lab.packets import (
     udp,
     udp_both_versions,
 )
-from tests.support.lab.running import sfc
 from tests.support.lab.scenarios import chain, link
 from tests.support.lab.traffic import FAMILIES
 
@@ -54,7 +54,7 @@ def ends(lab):
 
 def add(lab, *chains):
     for each in chains:
-        lab.add(each)
+        lab.add_chain(each)
 
 
 CARRIED = {
@@ -106,22 +106,22 @@ def test_fragments_follow_the_chains_as_they_come_and_go(lab, ends):
 
     add(lab, rest(MONITOR), on_port(6000, FIREWALL), on_port(53, BOTH))
     assert_carried(lab, datagrams(), b, BOTH)
-    lab.remove("port-53")
+    lab.client.remove_chain("port-53")
     assert_dropped(lab, datagrams(), marker=udp(a, b, 6000))
-    lab.remove("port-6000")
+    lab.client.remove_chain("port-6000")
     assert_carried(lab, datagrams(), b, MONITOR)
 
 
 def test_the_fragments_of_a_chain_that_is_down_are_dropped(lab, ends):
     a, b = ends
     add(lab, rest(), on_port(6000, ["scanner"]))
-    lab.ask("PUT", "/v1/nodes/b/compute", {"up": False})
+    lab.client.set_compute("b", up=False)
     try:
-        lab.settled("port-6000", "down")
+        lab.wait_for_chain("port-6000", "down")
         packets = fragments(a, b, 6000, 4) + fragments(a, b, 6000, 6)
         assert_dropped(lab, packets, marker=udp(a, b, 9000))
     finally:
-        lab.ask("PUT", "/v1/nodes/b/compute", {"up": True})
+        lab.client.set_compute("b", up=True)
 
 
 @pytest.mark.parametrize(
@@ -130,7 +130,7 @@ def test_the_fragments_of_a_chain_that_is_down_are_dropped(lab, ends):
 def test_the_commands_warn_of_fragments_that_will_be_dropped(lab, tmp_path, broad, warned):
     narrow, scenario = on_port(6000, FIREWALL), tmp_path / "scenario.json"
     scenario.write_text(json.dumps(SCENARIO | {"chains": [rest(broad), narrow]}))
-    lab.add(rest(broad))
+    lab.add_chain(rest(broad))
     added = sfc("chain", "add", "-", "--dir", lab.directory, input=json.dumps(narrow))
     assert ("fragments" in added.stderr) == warned, added.stderr
     checked = sfc("check", scenario)

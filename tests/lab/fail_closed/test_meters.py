@@ -39,7 +39,7 @@ def goodput(near, far, seconds):
 
 
 def test_one_tcp_connection_gets_most_of_its_reservation(lab):
-    assert lab.chain("all")["metered"]
+    assert lab.client.chain("all")["metered"]
     with tcp_connection(*hosts(lab, "a", "b"), 5001) as ends:
         goodput(*ends, seconds=2)  # Slow start, and the meter's first burst.
         # Headers take 4.4% of a full frame, and each timeout idles for 0.2 s, or 2.5%: room for

@@ -65,7 +65,7 @@ def test_tcp_finds_the_path_mtu_by_errors_that_cross_its_functions(
     match = {"protocol": "tcp", "destination_port": 443}
     if router == "outside the match":
         match["destination_prefix"] = SUBNETS[version]
-    lab.add(chain("web", "client", "router", FUNCTIONS, match=match))
+    lab.add_chain(chain("web", "client", "router", FUNCTIONS, match=match))
     data = bytes(range(250)) * 40
     with Witness(lab) as witness, tcp_connection(client, server, 443, version) as (near, far):
         assert near.getsockopt(*PATH_MTU_OPTION[version]) > MTU
@@ -79,7 +79,7 @@ def test_tcp_finds_the_path_mtu_by_errors_that_cross_its_functions(
 
 @pytest.mark.parametrize("version", [4, 6])
 def test_the_sender_on_a_one_way_chain_hears_that_a_packet_is_too_big(lab, client, server, version):
-    lab.add(chain("feed", "client", "router", FUNCTIONS, port=6000, symmetric=False))
+    lab.add_chain(chain("feed", "client", "router", FUNCTIONS, port=6000, symmetric=False))
     with client.socket(FAMILIES[version], socket.SOCK_DGRAM) as sender:
         sender.connect((server.address(version), 6000))
         assert sender.getsockopt(*PATH_MTU_OPTION[version]) > MTU
@@ -95,7 +95,7 @@ def test_the_sender_on_a_one_way_chain_hears_that_a_packet_is_too_big(lab, clien
 @pytest.mark.parametrize("symmetric", [True, False], ids=["symmetric", "one way"])
 def test_a_port_chain_carries_no_echo(lab, symmetric):
     ends = hosts(lab, "client", "router")
-    lab.add(chain("feed", "client", "router", FUNCTIONS, port=6000, symmetric=symmetric))
+    lab.add_chain(chain("feed", "client", "router", FUNCTIONS, port=6000, symmetric=symmetric))
     echoes = [
         icmp(*way, version, kind)
         for way in (ends, ends[::-1])

@@ -41,7 +41,7 @@ def on_port(port):
 
 def await_all_active(lab):
     for each in SCENARIO["chains"]:
-        lab.settled(each["id"])
+        lab.wait_for_chain(each["id"])
 
 
 @pytest.fixture
@@ -56,7 +56,7 @@ def test_two_chains_swap_their_priorities_under_traffic(lab):
     with under_traffic(lab, *udp_both_versions(a, b, 1500, 1501)) as deliveries:
         reload(lab, edited(wide={"priority": 10}, pinhole={"priority": 20}))
         await_all_active(lab)
-    assert [lab.chain(id)["priority"] for id in ("wide", "pinhole")] == [10, 20]
+    assert [lab.client.chain(id)["priority"] for id in ("wide", "pinhole")] == [10, 20]
     assert set(deliveries[0] + deliveries[1]) <= EITHER_FUNCTION
     assert set(deliveries[2] + deliveries[3]) == {Delivery("b", ("monitor",))}
     assert_carried(lab, udp_both_versions(a, b, 1500), b, ["firewall"])
@@ -77,7 +77,7 @@ def test_a_new_chain_takes_over_from_a_removed_one_under_traffic(lab):
     a, b = hosts(lab, "a", "b")
     with under_traffic(lab, *udp_both_versions(a, b, 6000)) as deliveries:
         reload(lab, edited(filtered={"id": "renamed"}))
-        lab.settled("renamed")
+        lab.wait_for_chain("renamed")
     assert lab.call("GET", "/v1/chains/filtered")[0] == 404
     assert set().union(*deliveries) == {Delivery("b", ("firewall",))}
 
@@ -93,7 +93,7 @@ REFUSED = {
 
 def listed(lab):
     """Return the chains without their counters, which go on being read."""
-    return [chain | {"traffic": None} for chain in lab.ask("GET", "/v1/chains")]
+    return [chain | {"traffic": None} for chain in lab.client.chains()]
 
 
 @pytest.mark.parametrize(("scenario", "causes"), REFUSED.values(), ids=REFUSED)

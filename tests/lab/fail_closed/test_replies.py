@@ -34,36 +34,36 @@ def translated(site, port, priority=5):
 
 def assert_connects(lab, site):
     lab.forget_neighbours("c")  # So that it must find the NAT again.
-    assert lab.transfer(site, "c", PORTS[site], timeout=30) == NAT_ADDRESS
+    assert lab.transfer(site, "c", PORTS[site], wait=30) == NAT_ADDRESS
 
 
 @pytest.mark.parametrize(("cut", "other"), ["ab", "ba"])
 def test_chains_that_share_a_nat_address_work_also_while_one_is_down(lab, cut, other):
     for site, port in PORTS.items():
-        lab.add(translated(site, port))
+        lab.add_chain(translated(site, port))
     for site in PORTS:
         assert_connects(lab, site)
     faults.set_links(lab.folder, [cut], up=False)
     try:
-        lab.settled(f"from-{cut}", "down")
+        lab.wait_for_chain(f"from-{cut}", "down")
         assert_connects(lab, other)
     finally:
         faults.set_links(lab.folder, [cut], up=True)
-    lab.settled(f"from-{cut}")
+    lab.wait_for_chain(f"from-{cut}")
     for site in PORTS:
         assert_connects(lab, site)
 
 
 def test_a_chain_keeps_its_nat_address_when_the_other_is_removed(lab):
     for site, port in PORTS.items():
-        lab.add(translated(site, port))
-    lab.remove("from-a")
+        lab.add_chain(translated(site, port))
+    lab.client.remove_chain("from-a")
     assert_connects(lab, "b")
 
 
 @pytest.mark.parametrize("priority", [0, 5, 9])
 def test_a_chain_whose_replies_cannot_be_told_apart_is_refused(lab, priority):
-    lab.add(translated("a", PORTS["a"]))
+    lab.add_chain(translated("a", PORTS["a"]))
     for port in PORTS["a"], "6000-8000":
         status, answer = lab.call("POST", "/v1/chains", translated("b", port, priority))
         assert status == 409, answer
@@ -73,11 +73,11 @@ def test_a_chain_whose_replies_cannot_be_told_apart_is_refused(lab, priority):
 
 @pytest.mark.parametrize("version", [4, 6])
 def test_two_sites_each_serve_a_port_to_the_other(lab, version):
-    lab.add(tcp_chain("web", "b", "c", ["firewall"], 443))
-    lab.add(tcp_chain("shell", "c", "b", ["monitor"], 22))
+    lab.add_chain(tcp_chain("web", "b", "c", ["firewall"], 443))
+    lab.add_chain(tcp_chain("shell", "c", "b", ["monitor"], 22))
     with Witness(lab) as witness:
-        assert lab.transfer("b", "c", 443, version=version, timeout=30)
-        assert lab.transfer("c", "b", 22, version=version, timeout=30)
+        assert lab.transfer("b", "c", 443, version=version, wait=30)
+        assert lab.transfer("c", "b", 22, version=version, wait=30)
     assert {(min(each.ports), each.source, each.functions) for each in witness.journeys} == {
         (port, source, (function,))
         for port, function in ((443, "firewall"), (22, "monitor"))

@@ -32,7 +32,7 @@ SCENARIO = {
 
 def await_clash_named(lab):
     def is_named():
-        messages = [finding["message"] for finding in lab.ask("GET", "/v1/doctor")]
+        messages = [finding["message"] for finding in lab.client.doctor()]
         return any("datapath id" in each and "no switch with" not in each for each in messages)
 
     wait_for(is_named, what="the doctor to name the datapath id", every=0.2)
@@ -43,14 +43,14 @@ def assert_the_real_hub_is_in_charge(lab):
     hub, plain, safe = hosts(lab, "hub", "plain", "safe")
 
     def is_usable():
-        topology = lab.ask("GET", "/v1/topology")
+        topology = lab.client.topology()
         in_step = all(node["in_step"] for node in topology["nodes"])
         return in_step and all(each["up"] and not each["damped"] for each in topology["links"])
 
     wait_for(is_usable, 60, "the switches to be in step and the links to be usable")
     for id in "guarded", "open":
-        lab.settled(id)
-    lab.add(chain("new", "hub", "safe", port=7000, priority=1))
+        lab.wait_for_chain(id)
+    lab.add_chain(chain("new", "hub", "safe", port=7000, priority=1))
     assert_carried(lab, udp_both_versions(hub, safe, 7000), safe)
     assert_carried(lab, udp_both_versions(hub, safe, 6000), safe, ["firewall"])
     assert_carried(lab, udp_both_versions(hub, plain, 6000), plain)
@@ -108,15 +108,15 @@ def test_a_bridge_comes_back_with_other_numbers_on_its_link_ports(lab, renumber)
 
 def test_a_chain_within_a_dead_switch_is_not_active(lab):
     one, other = hosts(lab, "safe", "safe 2")
-    lab.add(chain("inside", "safe", "safe", ["firewall"], symmetric=False))
+    lab.add_chain(chain("inside", "safe", "safe", ["firewall"], symmetric=False))
     faults.set_switch(lab.folder, "safe", "down")
     try:
-        wait_for(lambda: lab.chain("inside")["state"] != "active", what="the chain to stop")
-        assert lab.chain("inside")["reason"]
+        wait_for(lambda: lab.client.chain("inside")["state"] != "active", what="the chain to stop")
+        assert lab.client.chain("inside")["reason"]
     finally:
         faults.set_switch(lab.folder, "safe", "up")
     await_no_errors(lab)
-    lab.settled("inside")
+    lab.wait_for_chain("inside")
     assert_carried(lab, udp_both_versions(one, other, 6000), other, ["firewall"])
 
 
@@ -130,7 +130,7 @@ def test_a_link_between_two_dead_switches_is_not_up(lab):
         for node in ends:
             faults.set_switch(lab.folder, node, "down")
         wait_for(lambda: not links(lab)["rim"]["up"], what="the link to go down")
-        assert lab.settled("open", "down")["reason"]
+        assert lab.wait_for_chain("open", "down")["reason"]
     finally:
         for node in ends:
             faults.set_switch(lab.folder, node, "up")

@@ -1,10 +1,10 @@
 import pytest
 
-from tests.support.lab.running import running_lab
+from tests.support.lab.checked import running_checked_lab
 
 
 @pytest.fixture(scope="module")
 def shared_lab(request, tmp_path_factory):
     """A lab of the module's `SCENARIO`."""
-    with running_lab(request.module.SCENARIO, tmp_path_factory.mktemp("functions")) as lab:
+    with running_checked_lab(request.module.SCENARIO, tmp_path_factory.mktemp("functions")) as lab:
         yield lab

@@ -4,7 +4,6 @@ import pytest
 
 from tests.support.lab import operator
 from tests.support.lab.functions import BRIDGE, FUNCTIONS, assert_alive, connections, program, steps
-from tests.support.lab.running import running_lab
 from tests.support.lab.scenarios import chain, diamond, link
 from tests.support.waiting import wait_for
 
@@ -35,50 +34,50 @@ def out(functions, **more):
     return chain("out", "west", "east", functions, translated_source="203.0.113.9", **more)
 
 
-def test_fifty_connections_survive(tmp_path):
-    with running_lab(scenario(), tmp_path, controllers=2) as lab:
-        kept = steps(lab.add(out(KEPT)))
+def test_fifty_connections_survive(checked_lab):
+    lab = checked_lab(scenario(), controllers=2)
+    kept = steps(lab.add_chain(out(KEPT)))
 
-        def assert_kept_on(*path):
-            operator.await_path(lab, "out", path)
-            assert steps(lab.chain("out"))[:2] == kept
-            assert_alive(pairs)
+    def assert_kept_on(*path):
+        operator.await_path(lab, "out", path)
+        assert steps(lab.client.chain("out"))[:2] == kept
+        assert_alive(pairs)
 
-        def set_link(one, other, state):
-            lab.command("link", one, other, state)
+    def set_link(one, other, state):
+        lab.command("link", one, other, state)
 
-        def await_links():
-            wait_for(
-                lambda: all(k["up"] and not k["damped"] for k in operator.links(lab).values()), 90
-            )
+    def await_links():
+        wait_for(lambda: all(k["up"] and not k["damped"] for k in operator.links(lab).values()), 90)
 
-        with connections(lab, "west", "east", 50) as pairs:
-            assert_kept_on("west", "north", "east")
+    with connections(lab, "west", "east", 50) as pairs:
+        assert_kept_on("west", "north", "east")
 
-            set_link("west", "north", "down")
-            assert_kept_on("west", "south", "north", "east")
+        set_link("west", "north", "down")
+        assert_kept_on("west", "south", "north", "east")
 
-            set_link("west", "north", "up")
-            await_links()
-            lab.ask("POST", "/v1/reoptimize", {"reroute": True, "wait": False, "time_limit": 1})
-            # Its solver may have to be compiled first.
-            wait_for(lambda: "south" not in lab.chain("out")["placement"]["path"], 400, every=0.2)
-            assert_kept_on("west", "north", "east")
+        set_link("west", "north", "up")
+        await_links()
+        lab.client.reoptimize(reroute=True, wait=False, time_limit=1)
+        # Its solver may have to be compiled first.
+        wait_for(
+            lambda: "south" not in lab.client.chain("out")["placement"]["path"], 400, every=0.2
+        )
+        assert_kept_on("west", "north", "east")
 
-            lab.ask("PUT", "/v1/chains/out", out([*KEPT, "monitor"], bypass=["monitor"]))
-            assert_kept_on("west", "north", "annex", "north", "east")
+        lab.client.update_chain("out", out([*KEPT, "monitor"], bypass=["monitor"]))
+        assert_kept_on("west", "north", "annex", "north", "east")
 
-            lab.ask("PUT", "/v1/nodes/annex/compute", {"up": False})
-            assert_kept_on("west", "north", "east")
-            assert lab.chain("out")["bypassed"] == ["monitor"]
+        lab.client.set_compute("annex", up=False)
+        assert_kept_on("west", "north", "east")
+        assert lab.client.chain("out")["bypassed"] == ["monitor"]
 
-            lab.kill_controller(lab.leader())
-            assert_alive(pairs)
-            assert_kept_on("west", "north", "east")
+        lab.kill_controller(lab.leader())
+        assert_alive(pairs)
+        assert_kept_on("west", "north", "east")
 
-            # A blink of the only link that is left to the far host takes the chain down.
-            set_link("south", "east", "down")
-            set_link("north", "east", "down")
-            wait_for(lambda: lab.chain("out")["state"] != "active", what="the chain to stop")
-            set_link("north", "east", "up")
-            assert_kept_on("west", "north", "east")
+        # A blink of the only link that is left to the far host takes the chain down.
+        set_link("south", "east", "down")
+        set_link("north", "east", "down")
+        wait_for(lambda: lab.client.chain("out")["state"] != "active", what="the chain to stop")
+        set_link("north", "east", "up")
+        assert_kept_on("west", "north", "east")

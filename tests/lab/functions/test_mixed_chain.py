@@ -6,8 +6,8 @@ import pytest
 
 from orchestrator.drivers.namespace import linux
 from tests.support.lab import operator
+from tests.support.lab.checked import RUNTIMES, running_checked_lab
 from tests.support.lab.functions import CHAINS, FUNCTIONS, datagrams_pass, in_instance, steps
-from tests.support.lab.running import RUNTIMES, running_lab
 from tests.support.lab.scenarios import chain, link
 from tests.support.waiting import wait_for
 
@@ -31,8 +31,8 @@ def assert_works(lab, port):
 
 @pytest.mark.parametrize("runtime", RUNTIMES)
 def test_it_outlives_the_controller_and_ends_with_the_lab(tmp_path, runtime):
-    with running_lab(SCENARIO, tmp_path, runtime=runtime) as lab:
-        recorder, _, nat = before = steps(lab.settled("out"))
+    with running_checked_lab(SCENARIO, tmp_path, runtime=runtime) as lab:
+        recorder, _, nat = before = steps(lab.wait_for_chain("out"))
         assert_works(lab, 8080)
         lab.kill_controller()
         lab.forget_neighbours("a", "c")
@@ -41,7 +41,7 @@ def test_it_outlives_the_controller_and_ends_with_the_lab(tmp_path, runtime):
         command = "tcpdump", "-nr", tmp_path / f"{recorder}.pcap", "tcp src port 8081"
         wait_for(lambda: subprocess.run(command, capture_output=True).stdout, what="the copies")
         lab.command("start-controller")
-        assert steps(lab.settled("out")) == before
+        assert steps(lab.wait_for_chain("out")) == before
         assert_works(lab, 8082)
         assert operator.doctor(lab) == (0, set())
         folder = lab.folder

@@ -3,7 +3,6 @@
 import pytest
 
 from tests.support.lab import operator
-from tests.support.lab.running import running_lab
 from tests.support.lab.scenarios import chain, link
 
 pytestmark = pytest.mark.lab
@@ -43,23 +42,23 @@ def line(functions, *chains):
     }
 
 
-def test_a_router_with_its_own_addresses_outlives_the_controller(tmp_path):
+def test_a_router_with_its_own_addresses_outlives_the_controller(checked_lab):
     driver = {"name": "command", "start": ["sh", "-ec", ROUTER], "stop": "true"}
     scenario = line(
         {"router": {"mode": "routed", "driver": driver}}, chain("c", "a", "c", ["router"])
     )
-    with running_lab(scenario, tmp_path) as lab:
-        lab.settled("c")
-        assert lab.ping("a", "c") and lab.ping("a", "c", version=6)
-        lab.kill_controller()
-        lab.forget_neighbours("a", "c")
-        flush = "ip", "-n", lab.folder.namespace("router"), "neighbour", "flush", "all"
-        assert lab.exec("a", *flush).returncode == 0
-        for version in 4, 6:
-            assert lab.transfer("a", "c", version=version) == lab.address("a", version)
+    lab = checked_lab(scenario)
+    lab.wait_for_chain("c")
+    assert lab.ping("a", "c") and lab.ping("a", "c", version=6)
+    lab.kill_controller()
+    lab.forget_neighbours("a", "c")
+    flush = "ip", "-n", lab.folder.namespace("router"), "neighbour", "flush", "all"
+    assert lab.exec("a", *flush).returncode == 0
+    for version in 4, 6:
+        assert lab.transfer("a", "c", version=version) == lab.address("a", version)
 
 
-def test_stand_ins_for_appliances_serve_every_mode(tmp_path):
+def test_stand_ins_for_appliances_serve_every_mode(checked_lab):
     def pool(mode, ports, **more):
         appliances = [{"node": "b", "ports": ports, **more}]
         return {"mode": mode, "driver": {"name": "pool", "appliances": appliances}}
@@ -71,9 +70,9 @@ def test_stand_ins_for_appliances_serve_every_mode(tmp_path):
         "unknown": pool("routed", [15, 16]),
         "hairpin": pool("tagged", [17]),
     }
-    with running_lab(line(functions, chain("c", "a", "c", functions)), tmp_path) as lab:
-        lab.settled("c")
-        assert lab.transfer("a", "c") and lab.transfer("a", "c", version=6)
-        assert not lab.transfer("a", "c", 23, timeout=0.5)
-        assert [counts.forward > 10 for counts in lab.counters().values()] == [True] * 5
-        assert operator.doctor(lab) == (0, set())
+    lab = checked_lab(line(functions, chain("c", "a", "c", functions)))
+    lab.wait_for_chain("c")
+    assert lab.transfer("a", "c") and lab.transfer("a", "c", version=6)
+    assert not lab.transfer("a", "c", 23, wait=0.5)
+    assert [counts.forward > 10 for counts in lab.counters().values()] == [True] * 5
+    assert operator.doctor(lab) == (0, set())

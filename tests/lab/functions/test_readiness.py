@@ -39,15 +39,15 @@ SCENARIO = {
 
 
 def await_event(lab, text):
-    wait_for(lambda: any(text in e["message"] for e in lab.ask("GET", "/v1/events")), what=text)
+    wait_for(lambda: any(text in e["message"] for e in lab.client.events()), what=text)
 
 
 def test_an_update_onto_a_slow_function_loses_nothing(lab):
-    lab.add(chain("c", "a", "b", ["monitor"]))
+    lab.add_chain(chain("c", "a", "b", ["monitor"]))
     with Stream(lab, "a", "b") as stream:
         began = time.monotonic()
-        lab.ask("PUT", "/v1/chains/c", chain("c", "a", "b", ["slow"]))
-        [slow] = steps(lab.settled("c"))
+        lab.client.update_chain("c", chain("c", "a", "b", ["slow"]))
+        [slow] = steps(lab.wait_for_chain("c"))
         assert time.monotonic() - began > 12
         stream.await_flow()
     assert stream.lost == [] and lab.counters()[slow].forward
@@ -65,36 +65,36 @@ def test_an_update_onto_a_slow_function_loses_nothing(lab):
     ],
 )
 def test_a_function_that_does_not_work_fails_its_chain_alone(lab, function, cause):
-    lab.add(chain("other", "a", "b", ["monitor"], port=6000))
+    lab.add_chain(chain("other", "a", "b", ["monitor"], port=6000))
     status, answer = lab.call("POST", "/v1/chains", chain("c", "a", "b", [function], port=6001))
     assert status >= 400 and cause in answer["detail"]
-    assert lab.chain("other")["state"] == "active"
+    assert lab.client.chain("other")["state"] == "active"
 
 
 def test_a_forwarder_that_strips_tags_works_as_a_bridge(lab):
-    lab.add(chain("c", "a", "b", ["forwarder"]))
+    lab.add_chain(chain("c", "a", "b", ["forwarder"]))
     assert lab.transfer("a", "b") and lab.transfer("a", "b", version=6)
 
 
 @pytest.mark.parametrize("function", ["filter", "forwarder"])
 def test_a_silenced_program_is_replaced(lab, function):
-    [first] = steps(lab.add(chain("c", "a", "b", [function])))
+    [first] = steps(lab.add_chain(chain("c", "a", "b", [function])))
     assert "inside" in lab.command("exec", "--instance", first, "--", "ip", "link").stdout
     lab.command("instance", first, "silence")
-    wait_for(lambda: steps(lab.settled("c")) != [first], what="another instance")
+    wait_for(lambda: steps(lab.wait_for_chain("c")) != [first], what="another instance")
     assert lab.ping("a", "b")
 
 
 def test_an_instance_that_fails_open_is_replaced(lab):
-    [first] = steps(lab.add(chain("c", "a", "b", ["filter"])))
+    [first] = steps(lab.add_chain(chain("c", "a", "b", ["filter"])))
     in_instance(lab, first, "iptables", "--flush")
     await_event(lab, "which its function `blocks`")
-    wait_for(lambda: steps(lab.settled("c")) != [first], what="another instance")
-    assert lab.transfer("a", "b") and not lab.transfer("a", "b", 23, timeout=0.5)
+    wait_for(lambda: steps(lab.wait_for_chain("c")) != [first], what="another instance")
+    assert lab.transfer("a", "b") and not lab.transfer("a", "b", 23, wait=0.5)
 
 
 def test_a_program_that_crashes_is_replaced_and_its_last_words_are_told(lab):
-    [first] = steps(lab.add(chain("c", "a", "b", ["crashing"])))
+    [first] = steps(lab.add_chain(chain("c", "a", "b", ["crashing"])))
     lab.directory.with_name("crash").touch()
     await_event(lab, "ended with status 5: oops")
-    wait_for(lambda: steps(lab.settled("c")) != [first], what="another instance")
+    wait_for(lambda: steps(lab.wait_for_chain("c")) != [first], what="another instance")

@@ -8,6 +8,7 @@ import pytest
 import yaml
 
 from tests.support.lab import operator
+from tests.support.lab.checked import TRIANGLE
 from tests.support.lab.functions import (
     BRIDGE,
     CHAINS,
@@ -17,7 +18,6 @@ from tests.support.lab.functions import (
     program,
     steps,
 )
-from tests.support.lab.running import TRIANGLE
 from tests.support.waiting import wait_for
 
 pytestmark = pytest.mark.lab
@@ -36,10 +36,10 @@ SCENARIO["functions"] |= FUNCTIONS | {
 
 
 def test_the_payload_filter(lab):
-    lab.add(CHAINS["filtered"])
+    lab.add_chain(CHAINS["filtered"])
     for version in 4, 6:
         assert lab.transfer("lyon", "turin", version=version)
-        assert not lab.transfer("lyon", "turin", 23, version=version, timeout=0.5)
+        assert not lab.transfer("lyon", "turin", 23, version=version, wait=0.5)
         for ends in ("lyon", "turin"), ("turin", "lyon"):
             passed = datagrams_pass(lab, *ends, 6000, b"an EICAR file", b"clean", version=version)
             assert passed == [b"clean"]
@@ -47,7 +47,7 @@ def test_the_payload_filter(lab):
 
 
 def test_the_nat(lab):
-    lab.add(CHAINS["translated"])
+    lab.add_chain(CHAINS["translated"])
     assert lab.transfer("lyon", "turin") == "203.0.113.9"
     assert lab.transfer("lyon", "turin", version=6) == lab.address("lyon", 6)
     assert lab.ping("lyon", "turin")
@@ -55,19 +55,21 @@ def test_the_nat(lab):
 
 
 def test_a_nat_for_ipv6(lab):
-    lab.add(CHAINS["translated"] | {"functions": ["nat6"], "translated_source": "2001:db8::9"})
+    lab.add_chain(
+        CHAINS["translated"] | {"functions": ["nat6"], "translated_source": "2001:db8::9"}
+    )
     assert lab.transfer("lyon", "turin", version=6) == "2001:db8::9"
 
 
 def test_a_bridges_reset_reaches_the_client(lab):
-    lab.add(CHAINS["filtered"] | {"functions": ["refuser"]})
+    lab.add_chain(CHAINS["filtered"] | {"functions": ["refuser"]})
     with pytest.raises(ConnectionRefusedError), connections(lab, "lyon", "turin", 1, port=23):
         pass
 
 
 def test_the_intercepting_proxy(lab):
     before = set(Path("/dev/shm").glob("sfc*"))
-    lab.add(CHAINS["web"])
+    lab.add_chain(CHAINS["web"])
     tcp = socket.AF_INET, socket.SOCK_STREAM
     with lab.socket("turin", *tcp) as listener, lab.socket("lyon", *tcp) as client:
         listener.bind((lab.address("turin"), 80))
@@ -85,12 +87,12 @@ def test_the_intercepting_proxy(lab):
     assert seen == "203.0.113.80" and b"(squid/" in request
     assert answer.endswith(b"hello") and b"(squid/" in answer
     assert operator.doctor(lab) == (0, set())
-    lab.remove("web")
+    lab.client.remove_chain("web")
     wait_for(lambda: set(Path("/dev/shm").glob("sfc*")) <= before, what="Squid to clean up")
 
 
 def test_the_recorder(lab):
-    [id] = steps(lab.add(CHAINS["recorded"]))
+    [id] = steps(lab.add_chain(CHAINS["recorded"]))
     assert lab.ping("lyon", "turin")
     command = "tcpdump", "-enr", lab.directory.with_name(f"{id}.pcap")
 
@@ -105,7 +107,7 @@ def test_the_recorder(lab):
 
 def test_a_reload_that_removes_a_function_stops_its_instance(lab):
     operator.reload(lab, SCENARIO | {"chains": [CHAINS["recorded"]]})
-    [id] = steps(lab.settled("recorded"))
+    [id] = steps(lab.wait_for_chain("recorded"))
     namespace = lab.folder.home.sandbox(id).namespace
     rest = {name: keys for name, keys in SCENARIO["functions"].items() if name != "recorder"}
     operator.reload(lab, SCENARIO | {"functions": rest})

@@ -26,7 +26,7 @@ SCENARIO = {
 
 
 def members(lab):
-    [step] = lab.settled("wide")["placement"]["steps"]
+    [step] = lab.wait_for_chain("wide")["placement"]["steps"]
     return step["instances"]
 
 
@@ -38,7 +38,7 @@ def known_to(lab, id):
 
 @pytest.mark.parametrize("mode", SCENARIO["functions"])
 def test_connections_use_every_member_and_stay_with_it(lab, mode):
-    lab.add(chain("wide", "a", "c", [mode], bandwidth=140))
+    lab.add_chain(chain("wide", "a", "c", [mode], bandwidth=140))
     first = members(lab)
     with connections(lab, "a", "c", 300) as pairs:
         assert_alive(pairs)

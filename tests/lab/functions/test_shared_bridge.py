@@ -34,7 +34,11 @@ def followed(id, source, destination, **more):
 def assert_keeps_to(lab, placed, port):
     """Datagrams to a port, and their answers, meet exactly a chain's instances."""
     ends = placed["source"], placed["destination"]
-    with Witness(lab) as witness, lab.socket(ends[0]) as client, lab.socket(ends[1]) as server:
+    with (
+        Witness(lab) as witness,
+        lab.udp_socket(ends[0]) as client,
+        lab.udp_socket(ends[1]) as server,
+    ):
         server.bind((lab.address(ends[1]), port))
         for each in client, server:
             each.settimeout(10)
@@ -48,7 +52,9 @@ def assert_keeps_to(lab, placed, port):
 
 def test_ten_chains_share_one_instance(lab):
     pairs = dict(enumerate(list(permutations(SITES, 2))[:10], 6000))
-    placed = {port: lab.add(followed(f"c{port}", *ends, port=port)) for port, ends in pairs.items()}
+    placed = {
+        port: lab.add_chain(followed(f"c{port}", *ends, port=port)) for port, ends in pairs.items()
+    }
     assert len({steps(each)[0] for each in placed.values()}) == 1
     for port, each in placed.items():
         assert_keeps_to(lab, each, port)
@@ -57,21 +63,21 @@ def test_ten_chains_share_one_instance(lab):
 
 
 def test_chains_that_overlap_by_priority_keep_their_own_packets(lab):
-    rest = lab.add(followed("rest", "a", "b"))
-    special = lab.add(followed("special", "a", "b", port=6000, priority=1))
+    rest = lab.add_chain(followed("rest", "a", "b"))
+    special = lab.add_chain(followed("special", "a", "b", port=6000, priority=1))
     assert_keeps_to(lab, special, 6000)
     assert_keeps_to(lab, rest, 6001)
 
 
 def test_a_chain_that_meets_the_function_twice_gets_two_instances(lab):
-    twice = lab.add(chain("twice", "a", "b", ["filter", "monitor", "filter"]))
+    twice = lab.add_chain(chain("twice", "a", "b", ["filter", "monitor", "filter"]))
     assert len(set(steps(twice))) == 3
     assert_keeps_to(lab, twice, 6000)
 
 
 @pytest.mark.parametrize("function", ["hairpin", "stick", "loop", "plain"])
 def test_a_function_may_have_one_port(lab, function):
-    placed = lab.add(chain("one", "a", "b", [function, "monitor"]))
+    placed = lab.add_chain(chain("one", "a", "b", [function, "monitor"]))
     assert_keeps_to(lab, placed, 6000)
     assert lab.transfer("a", "b", version=6)
     assert lab.counters()[steps(placed)[0]].reverse == 0

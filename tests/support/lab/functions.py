@@ -45,7 +45,7 @@ def datagrams_pass(lab, source, destination, port, *payloads, version=4):
     """Return those of some payloads that arrive before a last one, which must."""
     target = lab.address(destination, version), port
     family = FAMILIES[version]
-    with lab.socket(source, family) as sender, lab.socket(destination, family) as receiver:
+    with lab.udp_socket(source, family) as sender, lab.udp_socket(destination, family) as receiver:
         receiver.bind(target)
         receiver.settimeout(10 * SLOWDOWN)
         for payload in *payloads, b"last":

@@ -1,15 +1,14 @@
 """What an operator does with a lab's controller: edit and reload its file, and ask how it is."""
 
 import json
-from pathlib import Path
 
-from tests.support.lab.running import sfc
+from tests.support.lab.checked import sfc
 from tests.support.waiting import wait_for
 
 
 def reload(lab, scenario, *, check=True):
     """Replace the lab's scenario file with a document, and run `sfc reload`."""
-    Path(lab.folder.setup["scenario"]).write_text(json.dumps(scenario))
+    lab.scenario.write_text(json.dumps(scenario))
     return sfc("reload", "--dir", lab.directory, check=check)
 
 
@@ -37,7 +36,7 @@ def await_path(lab, id, path):
     """Wait until a chain is active on a path of nodes."""
 
     def is_there():
-        chain = lab.chain(id)
+        chain = lab.client.chain(id)
         settled = chain["state"] == "active" and not chain["moving"]
         return settled and chain["placement"]["path"] == list(path)
 
@@ -45,21 +44,21 @@ def await_path(lab, id, path):
 
 
 def links(lab):
-    return {link["id"]: link for link in lab.ask("GET", "/v1/topology")["links"]}
+    return {link["id"]: link for link in lab.client.topology()["links"]}
 
 
 def nodes(lab):
-    return {node["name"]: node for node in lab.ask("GET", "/v1/topology")["nodes"]}
+    return {node["name"]: node for node in lab.client.topology()["nodes"]}
 
 
 def metric(lab, series):
     """Return the value of a series, written as in `name{label="value"}`, or None."""
-    samples = (line.rpartition(" ") for line in lab.ask("GET", "/metrics").splitlines())
+    samples = (line.rpartition(" ") for line in lab.client.metrics().splitlines())
     return next((float(value) for name, _, value in samples if name == series), None)
 
 
 def _errors(lab):
-    return _subjects_of_errors(lab.ask("GET", "/v1/doctor"))
+    return _subjects_of_errors(lab.client.doctor())
 
 
 def _subjects_of_errors(findings):

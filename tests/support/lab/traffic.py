@@ -60,7 +60,9 @@ class Stream(_Listener):
         """When each number arrived."""
 
     def __enter__(self):
-        self._sender, receiver = (self._lab.socket(n, FAMILIES[self._version]) for n in self._ends)
+        self._sender, receiver = (
+            self._lab.udp_socket(n, FAMILIES[self._version]) for n in self._ends
+        )
         receiver.bind(self._target)
         self._listen(receiver)
         self._writer = threading.Thread(target=self._write, daemon=True)
@@ -192,7 +194,7 @@ def _identity(frame):
 def arrives(lab, source, destination, port=6000, *, wait=0.5):
     """Tell whether any of a few UDP packets gets through within `wait` seconds."""
     target = lab.address(destination), port
-    with lab.socket(source) as sender, lab.socket(destination) as receiver:
+    with lab.udp_socket(source) as sender, lab.udp_socket(destination) as receiver:
         receiver.bind(target)
         receiver.settimeout(0.1)
         for _ in range(round(wait / 0.1)):

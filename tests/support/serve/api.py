@@ -53,6 +53,22 @@ def send(api, method, path, body=None, *, token=None, headers=None, tls=None, ti
     return Response(response.status, response.headers, json.loads(content) if is_json else content)
 
 
+def exchange(api, method, path, body=None, **options):
+    """Send any body as JSON. Return the status, and the answer as JSON or else as text."""
+    data = None if body is None else json.dumps(body)
+    headers = {"Content-Type": "application/json"}
+    status, _, answer = send(api, method, path, data, headers=headers, **options)
+    return status, answer.decode() if isinstance(answer, bytes) else answer
+
+
+def try_call(api, method, path, body=None, timeout=5):
+    """Return the same, or None twice if there is no answer."""
+    try:
+        return exchange(api, method, path, body, timeout=timeout)
+    except (OSError, http.client.HTTPException):
+        return None, None
+
+
 def chain_path(id):
     return f"/v1/chains/{quote(id, safe='')}"
 

@@ -21,7 +21,7 @@ import pytest
 
 from orchestrator.client import Client
 from orchestrator.formats.scenario import read_scenario
-from tests.support.serve.api import send
+from tests.support.serve.api import exchange
 from tests.support.switches import driver as switches_driver
 from tests.support.switches.simulated import SimulatedNetwork
 from tests.support.waiting import SLOWDOWN, wait_for
@@ -172,9 +172,7 @@ class Controller:
 
     def call(self, method, path, body=None, token=None, timeout=60):
         """Return the status and the body as this controller gives them, be it a refusal."""
-        data = None if body is None else json.dumps(body)
-        status, _, answer = send(self, method, path, data, token=token, timeout=timeout)
-        return status, answer.decode() if isinstance(answer, bytes) else answer
+        return exchange(self, method, path, body, token=token, timeout=timeout)
 
     def ask(self, method, path, body=None):
         """Return the body of a request that must succeed."""

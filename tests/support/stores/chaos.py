@@ -13,7 +13,8 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 
 from tests.support.lab.scenarios import chain, diamond
-from tests.support.stores.failover import Deployment, frozen, try_call
+from tests.support.serve.api import try_call
+from tests.support.stores.failover import Deployment, frozen
 from tests.support.waiting import wait_for
 
 CLIENTS = 3

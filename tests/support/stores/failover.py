@@ -1,7 +1,6 @@
 """Controllers that share a real etcd and one network of simulated switches."""
 
 import contextlib
-import http.client
 import signal
 from collections import Counter
 from functools import partial
@@ -11,6 +10,7 @@ from orchestrator.formats.plans import plan_from_document
 from orchestrator.formats.scenario import read_scenario
 from orchestrator.model.chain import Chain
 from orchestrator.model.verifier import plan_faults
+from tests.support.serve.api import try_call
 from tests.support.serve.process import Controller, scenario_file
 from tests.support.stores.etcd import EtcdCluster
 from tests.support.switches.simulated import SimulatedNetwork
@@ -127,14 +127,6 @@ def knows_a_leader(controller):
 def follows(standby, leader):
     status, text = try_call(standby, "GET", "/metrics")
     return status == 200 and f'address="{leader.api}"' in text and "\nsfc_leader 0" in text
-
-
-def try_call(controller, method, path, body=None, timeout=5):
-    """Return the status and the body, or None twice if the controller gives no answer."""
-    try:
-        return controller.call(method, path, body, timeout=timeout)
-    except (OSError, http.client.HTTPException):
-        return None, None
 
 
 @contextlib.contextmanager
