@@ -110,7 +110,11 @@ def test_up_names_a_rejected_chain_and_a_restart_needs_no_scenario_file(tmp_path
         assert lab.client.chain("first")["state"] == "active"
         scenario.unlink()
         lab.kill_controller()
-        assert "is gone" in lab.command("start-controller").stderr
+        death = "ended (killed by signal 9, SIGKILL: Killed)"
+        assert f"controller-1 {death}" in sfc("status", "--dir", lab.directory, check=False).stderr
+        said = lab.command("start-controller").stderr
+        assert "is gone" in said
+        assert f"controller-1 had {death}" in said
         lab.client.remove_chain("first")
         lab.wait_for_chain("second")
         assert lab.ping("west", "east")
@@ -140,7 +144,7 @@ def test_an_interrupted_start_leaves_nothing(tmp_path, how):
 def test_a_controller_that_cannot_start_says_why_and_leaves_nothing(tmp_path):
     lab = CheckedLab(tmp_path / "lab")
     done = lab.command("up", TRIANGLE, "--set", "default_driver=nonesuch", check=False)
-    assert done.returncode != 0
+    assert done.returncode == 2
     assert "unknown driver 'nonesuch'" in done.stderr
     assert_gone(lab.folder, [])
 
@@ -148,7 +152,10 @@ def test_a_controller_that_cannot_start_says_why_and_leaves_nothing(tmp_path):
 @pytest.mark.lab
 @pytest.mark.parametrize(
     ("death", "outcome"),
-    [("os._exit(3)", "exit status 3"), ("os.kill(os.getpid(), 9)", "killed by signal 9, Killed")],
+    [
+        ("os._exit(3)", "exit status 3"),
+        ("os.kill(os.getpid(), 4)", "killed by signal 4, SIGILL: Illegal instruction"),
+    ],
 )
 def test_a_controller_that_dies_without_a_word_is_reported_with_its_status(
     tmp_path, death, outcome
@@ -156,13 +163,13 @@ def test_a_controller_that_dies_without_a_word_is_reported_with_its_status(
     (tmp_path / "sitecustomize.py").write_text(
         f"import os, sys\nif 'serve' in sys.orig_argv: {death}\n"
     )
-    variables = system.environment(PYTHONPATH=str(tmp_path))
+    variables = system.environment(PYTHONPATH=os.pathsep.join([str(tmp_path), *sys.path]))
     done = CheckedLab(tmp_path / "lab").command("up", TRIANGLE, check=False, env=variables)
     assert done.returncode == 1
     assert f"controller-1 did not start ({outcome}), and logged nothing" in done.stderr
 
 
-def test_a_daemon_s_failure_gives_no_status_that_is_not_known(tmp_path):
+def test_any_later_command_learns_how_a_daemon_ended(tmp_path):
     daemon, found_later = (processes.Daemon(tmp_path / "relay", tmp_path / "log") for _ in range(2))
     daemon.start(["sh", "-c", "echo busy; exec sleep 300"], system.environment())
     try:
@@ -170,7 +177,30 @@ def test_a_daemon_s_failure_gives_no_status_that_is_not_known(tmp_path):
         assert str(daemon.failure("did not start")) == "relay did not start (still running):\nbusy"
     finally:
         processes.stop([daemon])
-    assert "exit status unknown" in str(found_later.failure("ended"))
+    assert found_later.outcome() == "killed by signal 9, SIGKILL: Killed"
+    (tmp_path / "log.exit").unlink()
+    assert found_later.outcome() == "exit status unknown"
+
+
+@pytest.mark.lab
+@pytest.mark.parametrize(
+    ("stuck", "seconds", "awaited"),
+    [("serve", 15, "controller-1"), ("ovsdb-tool", 3, "Open vSwitch")],
+)
+def test_the_timeout_covers_every_stage(tmp_path, stuck, seconds, awaited):
+    """Without the timeout, the stuck program would outlast the limit that `sfc` is run with."""
+    (tmp_path / "sitecustomize.py").write_text(
+        f"import sys, time\nif {stuck!r} in sys.orig_argv: time.sleep(900)\n"
+    )
+    (tmp_path / stuck).write_text("#!/bin/sh\nexec sleep 900\n")
+    (tmp_path / stuck).chmod(0o755)
+    variables = system.environment(PYTHONPATH=os.pathsep.join([str(tmp_path), *sys.path]))
+    variables["PATH"] = f"{tmp_path}:{variables['PATH']}"
+    lab = CheckedLab(tmp_path / "lab")
+    done = lab.command("up", TRIANGLE, "--timeout", seconds, check=False, env=variables, timeout=90)
+    assert done.returncode == 1
+    assert f"within its timeout of {seconds} s, and was waiting for {awaited}" in done.stderr
+    assert_gone(lab.folder, [])
 
 
 @pytest.mark.lab
@@ -268,9 +298,8 @@ def test_the_kernel_checks_pass_only_if_all_ran_on_the_kernel_datapath(
 
 
 @pytest.mark.lab
-def test_a_lab_records_the_datapath_that_its_bridges_are_on(tmp_path, monkeypatch):
+def test_a_lab_records_the_datapath_that_its_bridges_are_on(tmp_path, checked_lab, monkeypatch):
     log = tmp_path / "datapaths"
     monkeypatch.setenv(fabric.DATAPATH_LOG_VARIABLE, str(log))
-    with running_checked_lab(TRIANGLE, tmp_path) as lab:
-        kind = ovs.vsctl(lab.folder, "get", "Bridge", "s1", "datapath_type").strip()
+    kind = ovs.vsctl(checked_lab(TRIANGLE).folder, "get", "Bridge", "s1", "datapath_type").strip()
     assert log.read_text() == ("netdev@ovs-netdev\n" if kind == "netdev" else "system@ovs-system\n")
