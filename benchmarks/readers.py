@@ -1,6 +1,6 @@
 """How each reader's time and memory grow with its file, and how it bears damaged files.
 
-usage: python -m benchmarks.readers [--nodes 1000] [--fuzz CASES]
+usage: python -m benchmarks.readers [--nodes 1000] [--fuzz CASES] [--only FORMAT]...
 """
 
 import argparse
@@ -34,11 +34,12 @@ def peak_bytes(read, path):
     return peak
 
 
-def growth(folder, nodes):
+def growth(folder, nodes, forms):
     print("| Format | Larger file | Time to read it | Time ratio | Memory ratio |")
     print("|---|---|---|---|---|")
     small, large = folder / "small", folder / "large"
-    for form, write in FORMS.items():
+    for form in forms:
+        write = FORMS[form]
         small.write_text(write(nodes))
         large.write_text(write(10 * nodes))
         read_small, read_large = reader_of(form, nodes), reader_of(form, 10 * nodes)
@@ -50,9 +51,8 @@ def growth(folder, nodes):
         print(f"| {form} | {size:.1f} MB | {each:.2f} s | {long / short:.1f} | {memory:.1f} |")
 
 
-def damage(folder, cases):
-    logging.disable(logging.WARNING)
-    for form in FORMS:
+def damage(folder, cases, forms):
+    for form in forms:
         refused, slowest = fuzz(form, cases, folder / "damaged", seed=1)
         print(f"{form}: {refused} of {cases} refused; the slowest took {slowest:.3f} s")
 
@@ -61,12 +61,15 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--nodes", type=int, default=1000, help="in the smaller file")
     parser.add_argument("--fuzz", type=int, metavar="CASES", help="read damaged files instead")
+    parser.add_argument("--only", action="append", choices=FORMS, metavar="FORMAT")
     arguments = parser.parse_args()
+    forms = arguments.only or FORMS
+    logging.disable(logging.WARNING)
     with tempfile.TemporaryDirectory() as folder:
         if arguments.fuzz:
-            damage(Path(folder), arguments.fuzz)
+            damage(Path(folder), arguments.fuzz, forms)
         else:
-            growth(Path(folder), arguments.nodes)
+            growth(Path(folder), arguments.nodes, forms)
 
 
 if __name__ == "__main__":

@@ -15,7 +15,8 @@ from orchestrator.model.network import Network
 
 _KEYS = "|".join(("chains", *ChainDocument.model_fields))
 _DOCUMENT = re.compile(
-    rf"\A\s*(?:\{{|\[\s*[\]{{])|^ *(?:- +(?:&\S+ +)?\{{? *)?[\"']?(?:{_KEYS})[\"']? *:(?:\s|$)",
+    rf"\A\s*(?:\{{|\[\s*[\]{{])"
+    rf"|^ *+(?:- ++(?:&\S++ ++)?\{{? *+)?[\"']?(?:{_KEYS})[\"']? *:(?:\s|$)",
     re.MULTILINE,
 )
 

@@ -5,7 +5,8 @@ import random
 import re
 import time
 
-from orchestrator.formats.chains import chain_from_document, chain_to_document, read_chains
+from orchestrator.formats.chain_files import ChainFile
+from orchestrator.formats.chains import chain_from_document, chain_to_document
 from orchestrator.formats.documents import parse, to_yaml
 from orchestrator.formats.plans import read_plan
 from orchestrator.formats.scenario import (
@@ -15,17 +16,32 @@ from orchestrator.formats.scenario import (
     scenario_to_document,
 )
 from orchestrator.formats.services import Mix, to_scenario
-from orchestrator.formats.topologies import load_topology
+from orchestrator.formats.topologies import Topology, load_topology
+from orchestrator.formats.topologies.loading import load_demands
+from orchestrator.formats.traces import read_trace
 from orchestrator.model.errors import BadInputError, FailedError
 from orchestrator.model.plan import Plan
 from orchestrator.model.verifier import plan_faults
-from tests.support.topology_files import FORMS, SCENARIOS
+from tests.support.topology_files import DEMANDS, FORMS, SCENARIOS
 
 _WORDS = [
     *b'[ ] { } ( ) < > " \' # & * : , - ? ! | << &a *a [] {} "" null true NO .nan .inf NaN'.split(),
     *b"0 -1 1e999 1e-999 1e15 0x10 1,500 10MB 0.0000001 181 . .. N0 N1 id source pos".split(),
     *b"&#0; &#xD800; &amp; &x; \\ud800 \\u0000 !!binary %YAML --- [[1]] {a:[]} ::1".split(),
-    *(b"", b"\n", b"\t", b"\r", b"\x00", b"\xff", b"\xc2\x85", b"9" * 5000, "²٣".encode()),
+    *b"; ;; ,, sep= 1.000 1.000,5 #1 % = > (ms) x- Total N/A vnf1 ends unit ports dpid".split(),
+    *(
+        b" ",
+        b"  ",
+        b"",
+        b"\n",
+        b"\t",
+        b"\r",
+        b"\x00",
+        b"\xff",
+        b"\xc2\x85",
+        b"9" * 5000,
+        "²٣".encode(),
+    ),
 ]
 
 
@@ -61,7 +77,15 @@ def reader_of(form, size):
     if form == "plan":
         scenario = _ring_scenario(size)
         return lambda path: read_plan(path, *scenario)
-    return read_chains if form == "chains" else read_scenario if form in SCENARIOS else _import
+    if form == "trace":
+        network = _ring_scenario(size).network
+        return lambda path: [timed.chain for timed in read_trace(path, network)]
+    if form in DEMANDS:
+        topology = Topology(_ring_scenario(size).network, (), ())
+        return lambda path: to_scenario(load_demands(topology, path), Mix())[0]
+    if form in ("chains", "chain table"):
+        return lambda path: ChainFile(path).chains(None)
+    return read_scenario if form in SCENARIOS else _import
 
 
 def _ring_scenario(size):

@@ -121,6 +121,67 @@ def chains(size):
     return to_yaml({"chains": _scenario(size)["chains"]})
 
 
+def _lines(*rows):
+    return "\n".join(rows) + "\n"
+
+
+def link_table(size):
+    rows = (f"N{a};N{b};2,5;{a % 9},25;{a + 2},{b + 2 + size};5;" for a, b in _ring(size)[1])
+    return _lines("sep=;", "A ring;;", "", "From;To;Capacity (Gbit/s);Delay;Ports;Weight;", *rows)
+
+
+def edge_list(size):
+    links = _ring(size)[1]
+    return _lines("# a ring", *(f"N{a} N{b} 4.5" for link in links for a, b in (link, link[::-1])))
+
+
+def node_and_link_tables(size):
+    nodes, links = _ring(size)
+    return _lines(
+        *("# Nodes: id cpu mem", *(f"{i} 8 16" for i, *_ in nodes), ""),
+        *("# Links: src_id sink_id cap delay", *(f"{a} {b} 100 2" for a, b in links)),
+    )
+
+
+def ryu_port(dpid, port):
+    return {"dpid": f"{dpid:016x}", "port_no": f"{port:08x}", "name": f"s{dpid}-eth{port}"}
+
+
+def ryu_topology(size):
+    ends = [(ryu_port(a + 1, 2), ryu_port(b + 1, 3)) for a, b in _ring(size)[1]]
+    links = [{"src": a, "dst": b} for pair in ends for a, b in (pair, pair[::-1])]
+    host = {"mac": "02:00:00:00:00:01", "ipv4": ["10.0.0.1"], "ipv6": [], "port": ryu_port(1, 1)}
+    return json.dumps({"links": links, "hosts": [host]}, indent=1)
+
+
+def sndlib_json(size):
+    nodes, links = _ring(size)
+    ends = [{"source": f"N{a}", "target": f"N{b}"} for a, b in links]
+    document = {
+        "nodes": [{"name": f"N{i}", "coordinates": {"x": x, "y": y}} for i, _, x, y in nodes],
+        "links": [{**pair, "modules": [{"capacity": 10000, "cost": 5}]} for pair in ends],
+        "demands": [{**pair, "demand_value": 25.5} for pair in ends],
+    }
+    return json.dumps(document, indent=1)
+
+
+def chain_table(size):
+    head = (
+        "id,source,destination,bandwidth,functions,order,match,dst_port,symmetric,arrival,duration"
+    )
+    rest = '25.5,"firewall,nat",nat>firewall,protocol=tcp,80-90,TRUE'
+    return _lines(head, *(f"c{a},N{a},N{b},{rest},{a},7.5" for a, b in _ring(size)[1]))
+
+
+def demand_list(size):
+    return _lines("src\tdst\tdemand", *(f"N{a}\tN{b}\t25.5" for a, b in _ring(size)[1]))
+
+
+def matrix(size):
+    """It has three columns at any size, so that it grows as its rows do."""
+    return _lines(",N0,N1,N2", *(f"N{i},1.5,0,20" for i in range(size)))
+
+
 TOPOLOGIES = {
     "GML": gml,
     "GraphML": graphml,
@@ -132,4 +193,18 @@ SCENARIOS = {
     "scenario YAML": lambda size: to_yaml(_scenario(size)),
     "scenario JSON": lambda size: json.dumps(_scenario(size), indent=1),
 }
-FORMS = {**TOPOLOGIES, **SCENARIOS, "chains": chains, "plan": plan}
+DEMANDS = {"demand list": demand_list, "demand matrix": matrix}
+FORMS = {
+    **TOPOLOGIES,
+    "SNDlib JSON": sndlib_json,
+    "Ryu topology": ryu_topology,
+    "link table": link_table,
+    "edge list": edge_list,
+    "node and link tables": node_and_link_tables,
+    **DEMANDS,
+    "chain table": chain_table,
+    "trace": chain_table,
+    **SCENARIOS,
+    "chains": chains,
+    "plan": plan,
+}

@@ -38,7 +38,7 @@ def read_edge_list(
         if not names.isdisjoint(title.filled[:2]) and len(title.filled) > 1:
             raise LineError(f"expected two names and {_numbers(width)}, as below", title.line)
         if len(title.filled) == width and (heading or not is_plain(separator)):
-            found = HeadingRow(separator, title, 0, True)
+            found = HeadingRow(separator, title, fits=True, is_sure=False)
             return read_table(sheet, found, most, noun)
     if titles:
         notes.append(f"took line {titles[-1].line} for a title")

@@ -16,7 +16,7 @@ SPACES = " "
 WIDE_SPACES = "  "
 """Aligned columns, whose cells may hold single spaces."""
 
-_SEPARATORS = ("\t", ";", ",", "|", SPACES, WIDE_SPACES)
+_SEPARATORS = ("\t", ";", ",", "|", WIDE_SPACES, SPACES)
 _SAMPLE_ROWS = 60
 _SAMPLE_CHARACTERS = 2**18
 _HINT = re.compile(r'"?sep=(.)"?[\s,;]*', re.IGNORECASE)

@@ -16,23 +16,18 @@ MAX_COLUMNS = 1_000
 """Those that hold something. A matrix may have more."""
 EMPTY_CELLS = ("", "-", "–", "—", "n/a", "none", "null")
 """In lower case, what people type where they have no value."""
+_MISFIT = 0.4
+"""What a known heading counts for in a row that is shaped unlike the next."""
+_MOSTLY = 0.75
 
 
 class HeadingRow(NamedTuple):
     separator: str
     row: Row
-    known: int
-    """How many of its headings mean something to the reader."""
     fits: bool
     """The row below has as many cells."""
-
-    @property
-    def is_sure(self) -> bool:
-        """It cannot well be a title, a comment or prose that happens to hold known words."""
-        plain, cells = is_plain(self.separator), len(self.row.filled)
-        if self.known < 2 or (self.row.comment and not self.fits):
-            return False
-        return not plain or 2 * self.known > cells or (self.fits and 4 * self.known > cells)
+    is_sure: bool
+    """It cannot well be a title, a comment or prose that happens to hold known words."""
 
 
 @dataclass
@@ -71,19 +66,25 @@ class Table:
 
 def find_heading(sheet: Sheet, is_known: Callable[[Heading], bool]) -> HeadingRow | None:
     """Return the row and separator that give the most known headings, if any gives one."""
-    best, best_rank = None, (0.0, 0)
+    best, best_rank = None, (0.0, 0, 0)
     for separator, sample in sheet.samples():
-        for row, below in zip(sample, [*sample[1:], None], strict=False):
-            row = _as_heading(row, separator)
+        plain = is_plain(separator)
+        for i, row in enumerate(_as_heading(each, separator) for each in sample):
             filled = row.filled
             if not 1 < len(filled) <= MAX_COLUMNS or any(map(is_quantity, filled)):
                 continue
+            known = len({each.whole for each in map(to_heading, filled) if is_known(each)})
+            below = [each for each in sample[i + 1 :] if not each.comment]
+            alike = [len(each.cells) == len(row.cells) for each in below]
+            fits = all(alike[:1])
             # A title or a comment can hold known words too, but has not the shape of the rows.
-            fits = below is None or len(below.cells) == len(row.cells)
-            likely = fits or not (row.comment or is_plain(separator))
-            known = {heading.whole for heading in map(to_heading, filled) if is_known(heading)}
-            if (rank := (len(known) * (1 if likely else 0.4), -row.line)) > best_rank:
-                best, best_rank = HeadingRow(separator, row, len(known), fits), rank
+            score = known if fits or not (row.comment or plain) else known * _MISFIT
+            rank = score, -row.line, sum(alike) if plain else len(alike)
+            if known and rank > best_rank:
+                numbers = fits and any(is_quantity(c) for each in below[:1] for c in each.cells)
+                is_prose = plain and not numbers and known < _MOSTLY * len(filled)
+                is_sure = known > 1 and not is_prose and (fits or not row.comment)
+                best, best_rank = HeadingRow(separator, row, fits, is_sure), rank
     return best
 
 
