@@ -12,12 +12,13 @@ from orchestrator.model.rule_set import Rules
 
 Constraint = Literal[
     "connectivity", "bandwidth", "latency", "cores", "rate", "supply", "anti_affinity", "rules",
-    "capacity", "work_limit",
+    "capacity", "work_limit", "allocator",
 ]  # fmt: skip
 """Why a chain was rejected.
 
 `rules` is a demand that the paper's rule set cannot meet, `capacity` a chain that lost its room
 to others in a batch plan, and `work_limit` a search that gave up without proving anything.
+`allocator` is a user's allocator that failed, or gave a wrong answer.
 """
 MAX_MEMBERS = 64
 """The most instances that one step is spread over."""
