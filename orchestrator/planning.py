@@ -13,6 +13,7 @@ from functools import partial
 from numbers import Integral, Real
 from typing import TYPE_CHECKING, NamedTuple
 
+from orchestrator.allocators.checking import CheckedAllocator
 from orchestrator.machine import available_memory
 from orchestrator.model.chain import Chain
 from orchestrator.model.errors import BadInputError, FailedError
@@ -22,7 +23,7 @@ from orchestrator.model.plan import Plan
 from orchestrator.model.rule_set import RULE_SETS, Rules
 from orchestrator.model.verifier import plan_faults
 from orchestrator.placement.budget import Budget, Progress
-from orchestrator.placement.online import OnlineMethod, greedy, load_allocator
+from orchestrator.placement.online import greedy, is_custom, load_allocator
 from orchestrator.placement.paper.estimates import require_room
 
 if TYPE_CHECKING:
@@ -59,9 +60,15 @@ class Method(NamedTuple):
     """Seconds, when it is given neither a time limit nor an iteration limit."""
 
 
-def _online(method: OnlineMethod, job: _Job) -> _Planner:
+def _online(method: str, job: _Job) -> _Planner:
     greedy.warm_up()
     return partial(greedy.plan_in_sequence, allocate=load_allocator(method, job.network))
+
+
+def _custom(name: str, job: _Job) -> _Planner:
+    allocate = CheckedAllocator(name)
+    greedy.warm_up()
+    return partial(greedy.plan_in_sequence, allocate=allocate)
 
 
 def _greedy_ilp(job: _Job) -> _Planner:
@@ -112,6 +119,13 @@ METHODS = {
 }
 
 
+def _method(name: str) -> Method:
+    if is_custom(name):
+        return Method(partial(_custom, name))
+    _check_choice("method", name, [*METHODS, "MODULE:FUNCTION"])
+    return METHODS[name]
+
+
 def solve(
     network: Network,
     chains: Iterable[Chain],
@@ -129,6 +143,8 @@ def solve(
 ) -> Plan:
     """Place chains on an empty network, and return a plan that the verifier has passed.
 
+    `method` may be "MODULE:FUNCTION", an allocator of your own. A chain for which that fails, or
+    gives a wrong answer, is rejected with the constraint "allocator" and the cause.
     `rules` is "practical" or "paper", and defaults to the first that the method supports.
     When `time_limit` seconds have passed, or `interrupted` returns true, the best plan so far
     is returned and its `status` says so. `solver` names a solver that PuLP finds, `rounding` is
@@ -142,11 +158,11 @@ def solve(
     check_options(method, time_limit, seed, solver, rounding, target_gap, iterations)
     _check_chains(network, chains)
     if time_limit is None and iterations is None:
-        time_limit = METHODS[method].time_limit
+        time_limit = _method(method).time_limit
 
     on_progress(Progress("loading"))
     job = _Job(network, chains, seed, solver, rounding, target_gap, iterations)
-    planner = METHODS[method].load(job)
+    planner = _method(method).load(job)
 
     on_progress(Progress("solving"))
     started = time.perf_counter()
@@ -165,8 +181,7 @@ def solve(
 
 def rules_for(method: str, rules: str | None) -> Rules:
     """Return the rule set that a method will run under."""
-    _check_choice("method", method, METHODS)
-    supported = METHODS[method].rules
+    supported = _method(method).rules
     if rules is None:
         return supported[0]
     _check_choice("rules", rules, RULE_SETS)
@@ -222,7 +237,7 @@ def _check_numbers(
 
 def _check_taken(method: str, **options: object) -> None:
     for name, value in options.items():
-        if value is not None and name not in METHODS[method].options:
+        if value is not None and name not in _method(method).options:
             takers = ", ".join(each for each in METHODS if name in METHODS[each].options)
             raise BadInputError(
                 f"{name.replace('_', ' ')}: not an option of {method}, only of {takers}", (name,)

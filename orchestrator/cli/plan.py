@@ -5,7 +5,9 @@ from typing import Annotated
 
 import typer
 
+from orchestrator.cli.allocators import diverting_prints, failed_for
 from orchestrator.cli.common import JsonFlag, err, new_app, print_json
+from orchestrator.cli.output_files import PLOT_SUFFIXES, check_output
 from orchestrator.cli.plan_progress import catching_interrupt, showing_progress
 from orchestrator.cli.plan_summary import print_summary
 from orchestrator.formats.plans import plan_to_document
@@ -19,7 +21,14 @@ app = new_app()
 @app.command()
 def plan(
     scenario: Annotated[Path, typer.Argument(help="A scenario file, in YAML or JSON.")],
-    method: Annotated[str, typer.Option(help=f"One of {', '.join(METHODS)}.")] = "greedy",
+    method: Annotated[
+        str,
+        typer.Option(
+            "--method",
+            "--policy",
+            help=f"One of {', '.join(METHODS)}, or your own allocator as MODULE:FUNCTION.",
+        ),
+    ] = "greedy",
     rules: Annotated[
         str | None,
         typer.Option(help="practical (the default) or paper. The ILP methods know only paper."),
@@ -65,14 +74,18 @@ def plan(
     if chain is not None and all(each.id != chain for each in loaded.chains):
         raise BadInputError(f"--chain: {scenario} has no chain {chain!r}")
     if plot is not None:
-        _check_output("--plot", plot, (".png", ".svg", ".pdf"))
+        check_output("--plot", plot, PLOT_SUFFIXES)
     if export is not None:
         if method not in ("ilp", "lp"):
             raise BadInputError(f"--export: {method} has no single model; use --method ilp or lp")
-        _check_output("--export", export, (".lp", ".mps"))
+        check_output("--export", export, (".lp", ".mps"))
         _export(loaded, method, export)
 
-    with catching_interrupt() as interrupted, showing_progress(method) as on_progress:
+    with (
+        diverting_prints([method]),
+        catching_interrupt() as interrupted,
+        showing_progress(method) as on_progress,
+    ):
         result = solve(
             *loaded,
             method=method,
@@ -98,16 +111,8 @@ def plan(
 
             draw_plan(result, loaded.network, plot, chain)
             err.print(f"Drew {plot}")
-
-
-def _check_output(flag: str, path: Path, suffixes: tuple[str, ...]) -> None:
-    """Refuse a file that cannot be written now, rather than after a long solve."""
-    if path.suffix.lower() not in suffixes:
-        raise BadInputError(f"{flag}: {path} must end in {' or '.join(suffixes)}")
-    if not path.parent.is_dir():
-        raise BadInputError(f"{flag}: there is no folder {path.parent}")
-    if path.is_dir():
-        raise BadInputError(f"{flag}: {path} is a folder")
+    if failed := [each for each in result.rejected if each.constraint == "allocator"]:
+        raise failed_for(len(failed), failed[0].chain.id, failed[0].reason)
 
 
 def _export(scenario: Scenario, method: str, path: Path) -> None:

@@ -57,7 +57,8 @@ def _parameter(setting: str) -> inspect.Parameter:
     text = field.description or ""
     if field.default is not None:
         text += f"  [default: {field.default}]"
-    option = typer.Option(None, metavar=field.title, help=text, show_default=False)
+    names = ("--method", "--policy") if setting == "method" else ()
+    option = typer.Option(None, *names, metavar=field.title, help=text, show_default=False)
     kind: Any = bool | None if field.annotation is bool else str | None
     return inspect.Parameter(
         setting, inspect.Parameter.KEYWORD_ONLY, default=option, annotation=kind

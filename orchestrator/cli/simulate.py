@@ -1,17 +1,25 @@
 """`sfc simulate`: compare online policies under timed arrivals and departures."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import nullcontext
+from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
 from typer import Argument, Option
 
+from orchestrator.cli.allocators import diverting_prints, failed_for
 from orchestrator.cli.common import JsonFlag, err, new_app, print_json
+from orchestrator.cli.output_files import PLOT_SUFFIXES, check_output
 from orchestrator.cli.printing import number, say_table
 from orchestrator.formats.scenario import read_scenario
+from orchestrator.formats.traces import read_trace
 from orchestrator.model.errors import BadInputError
+from orchestrator.simulation.events import Event, Timeline
+from orchestrator.simulation.record import recording
 from orchestrator.simulation.run import POLICIES, Outcome, Policy, Simulation, simulate
-from orchestrator.simulation.workload import HoldingTimes
+from orchestrator.simulation.workload import HoldingTimes, Workload
 
 app = new_app()
 
@@ -22,8 +30,17 @@ def simulate_(
     policy: Annotated[
         list[str] | None,
         Option(
-            help=f"Of {', '.join(each.name for each in POLICIES)}. Repeat it, or use commas. "
-            "[default: greedy,scarcity]"
+            "--policy",
+            "--method",
+            help=f"Of {', '.join(each.name for each in POLICIES)}, or your own allocator as "
+            "MODULE:FUNCTION. Repeat it, or use commas. [default: greedy,scarcity]",
+        ),
+    ] = None,
+    trace: Annotated[
+        Path | None,
+        Option(
+            metavar="CHAINS.csv",
+            help="Replay this table of chains, each with an arrival and a duration, and draw none.",
         ),
     ] = None,
     load: Annotated[
@@ -33,7 +50,15 @@ def simulate_(
             "commas. [default: half, once and twice the scenario's chains]"
         ),
     ] = None,
-    duration: Annotated[float, Option(help="The length of a run, in mean stays.")] = 2.0,
+    duration: Annotated[
+        float | None, Option(help="The length of a run, in mean stays. [default: 2]")
+    ] = None,
+    warm_up: Annotated[
+        float,
+        Option(
+            help="Leave so much of the start out of the results: mean stays, or a trace's unit."
+        ),
+    ] = 0.0,
     exponential: Annotated[
         bool, Option("--exponential", help="Draw each stay at random. It makes runs noisier.")
     ] = False,
@@ -47,30 +72,111 @@ def simulate_(
     max_moves: Annotated[
         int | None, Option(help="The most chains that one re-optimization moves.")
     ] = None,
+    events: Annotated[
+        Path | None, Option(metavar="FILE.csv", help="Write a row for each event of each run.")
+    ] = None,
+    plot: Annotated[
+        Path | None,
+        Option(
+            metavar="FILE",
+            help="Draw acceptance and cost as .png, .svg or .pdf: against the load if there are "
+            "several, and else against time.",
+        ),
+    ] = None,
     as_json: JsonFlag = False,
 ) -> None:
-    """Play the same random arrivals and departures against the controller under each policy."""
+    """Play the same arrivals and departures against the controller under each policy."""
     policies = [Policy.named(name) for name in _entries(policy or ["greedy,scarcity"])]
+    if trace:
+        _refuse_with_trace(load=load, duration=duration, exponential=exponential or None)
+    inputs = [scenario, *filter(None, [trace])]
+    if events:
+        check_output("--events", events, (".csv",), inputs)
+    if plot:
+        check_output("--plot", plot, PLOT_SUFFIXES, inputs)
     network, chains = read_scenario(scenario)
     stays: HoldingTimes = "exponential" if exponential else "fixed"
+    duration = Simulation.duration if duration is None else duration
     simulation = Simulation(
-        network, chains, duration, seed, reoptimize_every, time_limit, max_moves, stays
+        *(network, chains, duration, seed, reoptimize_every, time_limit, max_moves),
+        stays=stays,
+        warm_up=0.0 if trace else warm_up,
     )
-    usual = sorted({(len(chains) + 1) // 2, len(chains), 2 * len(chains)})
-    loads = [_whole(text) for text in _entries(load)] if load else usual
-    runs = [(one, each) for each in loads for one in policies]
+    loads: Sequence[int | Workload]
+    if trace:
+        workload = Workload.replayed(read_trace(trace, network), warm_up)
+        loads = [workload]
+        about = {"trace": str(trace), "duration": workload.end - workload.start}
+    else:
+        usual = sorted({(len(chains) + 1) // 2, len(chains), 2 * len(chains)})
+        loads = [_whole(text) for text in _entries(load)] if load else usual
+        about = {"duration": duration, "stays": stays, "seed": seed}
+
+    with diverting_prints(each.method for each in policies):
+        results = _compare(simulation, policies, loads, events, bool(plot) and len(loads) == 1)
+    try:
+        if as_json:
+            print_json({**about, "runs": [outcome._asdict() for outcome in results.outcomes]})
+        else:
+            say_table(_rows(results.outcomes))
+    finally:  # `| head` closes the output early, and the picture is still wanted
+        if plot:
+            from orchestrator.experiments.policy_plots import plot_policies
+
+            plot_policies(plot, (trace or scenario).name, results.outcomes, results.timelines)
+            err.print(f"Drew {plot}")
+    if results.failures:
+        raise failed_for(len(results.failures), *results.failures[0])
+
+
+@dataclass
+class _Results:
+    outcomes: list[Outcome] = field(default_factory=list)
+    timelines: list[Timeline] = field(default_factory=list)
+    """One for each outcome, or none."""
+    failures: list[tuple[str, str]] = field(default_factory=list)
+    """Each chain that a user's allocator failed for, and why."""
+
+
+def _compare(
+    simulation: Simulation,
+    policies: Sequence[Policy],
+    loads: Sequence[int | Workload],
+    events: Path | None,
+    keeps_timelines: bool,
+) -> _Results:
+    runs = [(policy, load) for load in loads for policy in policies]
     for run in runs:
         simulation.check(*run)
+    results = _Results()
 
-    outcomes = []
-    for done, (one, each) in enumerate(runs):
-        err.print(f"Run {done + 1} of {len(runs)}: {one.name} at load {each}")
-        outcomes.append(simulate(simulation, one, each))
-    if as_json:
-        runs_as_json = [outcome._asdict() for outcome in outcomes]
-        print_json({"duration": duration, "stays": stays, "seed": seed, "runs": runs_as_json})
-    else:
-        say_table(_rows(outcomes))
+    def hear(policy: str, load: float, event: Event) -> None:
+        if record:
+            record(policy, load, event)
+        if keeps_timelines:
+            results.timelines[-1].add(event)
+        if event.constraint == "allocator":
+            results.failures.append((event.arrival.chain.id, event.reason))
+
+    with recording(events, simulation.network) if events else nullcontext() as record:
+        for done, (policy, load) in enumerate(runs):
+            workload = load if isinstance(load, Workload) else simulation.draw(load)
+            err.print(
+                f"Run {done + 1} of {len(runs)}: {policy.name} at load {number(workload.load)}"
+            )
+            if keeps_timelines:
+                results.timelines.append(Timeline(workload))
+            on_event = partial(hear, policy.name, workload.load)
+            results.outcomes.append(simulate(simulation, policy, workload, on_event))
+    if events:
+        err.print(f"Wrote {events}")
+    return results
+
+
+def _refuse_with_trace(**options: object) -> None:
+    for name, value in options.items():
+        if value is not None:
+            raise BadInputError(f"--{name} is for drawn arrivals; a --trace has its own times")
 
 
 def _entries(values: Sequence[str]) -> list[str]:
@@ -91,7 +197,7 @@ def _rows(outcomes: Sequence[Outcome]) -> Iterator[tuple[str, ...]]:
     )
     for run in outcomes:
         yield (
-            str(run.load),
+            number(run.load),
             run.policy,
             str(run.arrivals),
             _share(run.accepted, run.arrivals),

@@ -13,6 +13,7 @@ from orchestrator.control.chains.containment import Containment
 from orchestrator.control.chains.failures import FailureHandler
 from orchestrator.control.chains.installer import Installer
 from orchestrator.control.chains.keeper import Keeper
+from orchestrator.control.chains.method import Method
 from orchestrator.control.chains.path_allocator import PathAllocator
 from orchestrator.control.chains.placer import Placer
 from orchestrator.control.chains.reclassifier import Reclassifier
@@ -144,7 +145,8 @@ class Controller:
         keeper = Keeper(
             network, ledger, options, scheduler, events, instances, registry, queue, allocator)
         placer = Placer(
-            network, ledger, options, scheduler, metrics, availability, switches, instances, keeper)
+            network, ledger, Method(ledger, options, scheduler, events), scheduler, metrics,
+            availability, switches, instances, keeper)
         installer = Installer(
             ledger, options, scheduler, journal, availability, switches, instances, hosts,
             registry, allocator, classifier, reclassifier)

@@ -25,6 +25,7 @@ from orchestrator.control.messages.metrics import Metrics
 from orchestrator.control.startup import Startup
 from orchestrator.control.status.survey import Surveyor
 from orchestrator.model.errors import BadInputError, FailedError
+from orchestrator.placement.online import AllocatorError
 
 
 @dataclass(eq=False)
@@ -66,6 +67,8 @@ class Responder:
             answer = Refusal("invalid", f"{field}: {error}", field=field)
         except NotStoredError as error:
             answer = Refusal("unavailable", str(error))
+        except AllocatorError as error:
+            answer = Refusal("failed", str(error), "allocator")
         except FailedError as error:
             answer = Refusal("failed", str(error))
         if isinstance(answer, Refusal):

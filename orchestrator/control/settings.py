@@ -1,11 +1,14 @@
 """The settings that the controller's logic reads."""
 
+from collections.abc import Callable
 from typing import Any
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, field_validator
+from pydantic_core import PydanticCustomError
 
 from orchestrator.control.messages.commands import Reoptimize
-from orchestrator.placement.online import OnlineMethod
+from orchestrator.model.plan import Placement, Rejection
+from orchestrator.placement.online import BUILT_IN, is_custom
 from orchestrator.steering.labels import LABELS_PER_PORT
 
 
@@ -19,7 +22,9 @@ class ControlSettings(BaseModel):
 
     model_config = ConfigDict(frozen=True, extra="forbid")
 
-    method: OnlineMethod = setting("greedy", "greedy|scarcity", "How an arriving chain is placed.")
+    method: str = setting(
+        "greedy", "greedy|scarcity|MODULE:FUNCTION", "How an arriving chain is placed."
+    )
     reoptimize_every: float = setting(0, "SECONDS", "Re-optimize on a timer. 0 is never.", ge=0)
     reoptimize_reroute: bool = setting(False, None, "Let the timer change routes too.")
     reoptimize_min_saving: float = setting(
@@ -41,10 +46,20 @@ class ControlSettings(BaseModel):
     )
     chain_traffic: bool = setting(True, None, "Count traffic for each chain.")
 
+    @field_validator("method")
+    @classmethod
+    def _check_method(cls, method: str) -> str:
+        if method not in BUILT_IN and not is_custom(method):
+            choices = ", ".join(map(repr, BUILT_IN))
+            raise PydanticCustomError("method", f"Input should be {choices} or MODULE:FUNCTION")
+        return method
+
 
 class Options(ControlSettings):
-    """The operator's settings, and those that only the simulator and the tests change."""
+    """The operator's settings, and those that only the code around the controller sets."""
 
+    allocator: Callable[..., Placement | Rejection] | None = None
+    """The user's own that `method` names. It verifies its answers, and raises AllocatorError."""
     check_every: float = 10.0
     """How often drivers are asked whether an instance runs, in seconds."""
     in_flight_seconds: float = 0.25

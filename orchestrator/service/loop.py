@@ -12,6 +12,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Literal, NamedTuple, Protocol
 
+from orchestrator.allocators.process import AllocatorProcess
 from orchestrator.control.controller import Controller, Environment
 from orchestrator.control.messages.commands import Answer, Command, Refusal, Reloaded
 from orchestrator.control.messages.effects import Call, Overdue, Reply, Request, Save
@@ -25,6 +26,7 @@ from orchestrator.control.persistence.restore import declared_changes
 from orchestrator.drivers.loading import load_drivers
 from orchestrator.formats.scenario import Scenario
 from orchestrator.model.errors import BadInputError, FailedError
+from orchestrator.placement.online import is_custom
 from orchestrator.service.effects import Finished, Term, Workers
 from orchestrator.service.encoding import decode
 from orchestrator.service.settings import Settings
@@ -96,6 +98,10 @@ class Writer:
     def __init__(
         self, settings: Settings, scenario: Scenario, store: Store, switches: SwitchConnections
     ) -> None:
+        """May raise BadInputError, for an allocator that cannot be imported."""
+        self._allocator = None
+        if is_custom(settings.method):
+            self._allocator = AllocatorProcess(settings.method, settings.allocator_timeout)
         self.lock, self.heard_store = threading.Lock(), threading.Event()
         self.scenario, self.clock = scenario, SteadyClock()
         self.records: dict[RecordKey, Record] = {}
@@ -130,6 +136,8 @@ class Writer:
             self._thread.join(seconds)
         with self.lock:
             self._resign("the controller is stopping")
+        if self._allocator:
+            self._allocator.close()
 
     def post(self, message: Message) -> None:
         self._inbox.put(message)
@@ -264,7 +272,7 @@ class Writer:
     def _begin_term(self, scenario: Scenario, handover: Handover | None = None) -> None:
         """Replace the controller with one made from the records, or raise and change nothing."""
         network, drivers = load_drivers(scenario.network, self._settings.default_driver)
-        options = self._settings.control_options()
+        options = self._settings.control_options(self._allocator)
         controller = Controller(
             network, scenario.chains, self.records, options, self._environment, handover
         )

@@ -8,6 +8,7 @@ from pydantic import BaseModel, ConfigDict, ValidationError
 
 from orchestrator.control.settings import ControlSettings, Options, setting
 from orchestrator.model.errors import BadInputError
+from orchestrator.placement.online import Allocator
 
 
 class _Locations(BaseModel):
@@ -44,6 +45,9 @@ class Settings(ControlSettings, _Locations):
 
     model_config = ConfigDict(allow_inf_nan=False)
 
+    allocator_timeout: float = setting(
+        2, "SECONDS", "How long a MODULE:FUNCTION method may take for a chain.", gt=0, le=3600
+    )
     log_format: Literal["text", "json"] = setting(
         "text", "text|json", "The form of the log on standard error."
     )
@@ -53,8 +57,9 @@ class Settings(ControlSettings, _Locations):
         host = f"[{self.api_host}]" if ":" in self.api_host else self.api_host
         return self.advertise or f"{'https' if self.api_cert else 'http'}://{host}:{self.api_port}"
 
-    def control_options(self) -> Options:
-        return Options(**self.model_dump(include=set(ControlSettings.model_fields)))
+    def control_options(self, allocator: Allocator | None = None) -> Options:
+        shared = self.model_dump(include=set(ControlSettings.model_fields))
+        return Options(**shared, allocator=allocator)
 
     @classmethod
     def from_environment(
@@ -62,6 +67,7 @@ class Settings(ControlSettings, _Locations):
     ) -> "Settings":
         """An error names the variable, or the flag if the setting is among `flags`."""
         given = {name: environment.get(variable(name)) for name in cls.model_fields}
+        given["method"] = given["method"] or environment.get(variable("policy"))
         try:
             return cls.model_validate({name: value for name, value in given.items() if value})
         except ValidationError as error:

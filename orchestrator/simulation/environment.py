@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+from orchestrator.allocators.checking import CheckedAllocator
 from orchestrator.control.controller import Controller, Environment
 from orchestrator.control.messages.commands import Answer, Command
 from orchestrator.control.messages.effects import (
@@ -36,7 +37,7 @@ from orchestrator.control.settings import Options
 from orchestrator.model.errors import FailedError
 from orchestrator.model.network import Network, Node
 from orchestrator.placement.budget import Budget
-from orchestrator.placement.online import OnlineMethod
+from orchestrator.placement.online import is_custom
 from orchestrator.steering.frames import NEXT_HOP, reflected
 from orchestrator.steering.rules import GROUP_IDS
 
@@ -51,7 +52,7 @@ End = tuple[int, int]
 class SimulatedEnvironment:
     """Runs one command at a time. Simulated time passes only while the controller waits."""
 
-    def __init__(self, network: Network, method: OnlineMethod, clock: Callable[[], float]) -> None:
+    def __init__(self, network: Network, method: str, clock: Callable[[], float]) -> None:
         """`clock` is the real one, and only times the solver."""
         self._real_clock, self._now = clock, 0.0
         self._free_ports = {name: itertools.count(HOST_PORT + 1) for name in network.nodes}
@@ -61,6 +62,7 @@ class SimulatedEnvironment:
         self._answers: list[Answer | None] = []
         options = Options(
             method=method,
+            allocator=CheckedAllocator(method) if is_custom(method) else None,
             reconcile_every=NEVER,
             probe_every=NEVER,
             check_every=NEVER,
@@ -88,7 +90,7 @@ class SimulatedEnvironment:
             for link in network.links.values()
             for a, b in [link.ends]
         )
-        nodes = (Node(node.name, node.cores) for node in network.nodes.values())
+        nodes = (Node(n.name, n.cores, position=n.position) for n in network.nodes.values())
         functions = (
             replace(function, probe=False, blocks=None) for function in network.functions.values()
         )

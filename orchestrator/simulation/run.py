@@ -1,4 +1,4 @@
-"""One policy under one load, and what came of it."""
+"""One policy under one workload, and what came of it."""
 
 import math
 import time
@@ -7,9 +7,11 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from statistics import fmean
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
+from orchestrator.allocators.loading import import_function
 from orchestrator.control.messages.commands import (
+    Accepted,
     AddChain,
     Command,
     Refusal,
@@ -20,20 +22,21 @@ from orchestrator.control.messages.commands import (
 from orchestrator.model.chain import Chain
 from orchestrator.model.errors import BadInputError, FailedError
 from orchestrator.model.network import Network
-from orchestrator.placement.online import OnlineMethod
+from orchestrator.placement.online import is_custom
 from orchestrator.simulation.environment import SimulatedEnvironment
-from orchestrator.simulation.workload import Arrival, HoldingTimes, draw_arrivals
+from orchestrator.simulation.events import Event, Kind, Running, Totals
+from orchestrator.simulation.workload import Arrival, HoldingTimes, Workload, draw_arrivals
 
-SAMPLES = 50
-"""How often in a run the cost is read."""
 MAX_LOAD, MAX_ARRIVALS, MAX_REOPTIMIZATIONS = 100_000, 1_000_000, 10_000
 """In one run."""
+_DEPARTURES, _ARRIVALS, _THE_REST = range(3)
+"""The order of what happens at one moment."""
 
 
 class Policy(NamedTuple):
     """How arrivals are placed, and whether running chains are moved."""
 
-    method: OnlineMethod
+    method: str
     upkeep: Literal["reoptimize", "reroute"] | None = None
 
     @property
@@ -42,9 +45,12 @@ class Policy(NamedTuple):
 
     @classmethod
     def named(cls, name: str) -> "Policy":
-        policies = {policy.name: policy for policy in POLICIES}
+        method = name.partition("+")[0]
+        own = [cls(method, each.upkeep) for each in POLICIES if is_custom(method)]
+        policies = {policy.name: policy for policy in own or POLICIES}
         if name not in policies:
-            raise BadInputError(f"no policy {name!r}; there are {', '.join(policies)}")
+            choices = ", ".join(policies) + ("" if own else ", and your own as MODULE:FUNCTION")
+            raise BadInputError(f"no policy {name!r}; there are {choices}")
         return policies[name]
 
 
@@ -56,33 +62,52 @@ POLICIES = (
 
 @dataclass(frozen=True)
 class Simulation:
-    """What the runs of one comparison share. Times are in mean holding times."""
+    """What the runs of one comparison share."""
 
     network: Network
     templates: Sequence[Chain]
+    """The chains that drawn arrivals copy."""
     duration: float = 2.0
+    """Of a drawn workload, in mean holding times."""
     seed: int = 0
     reoptimize_every: float = 0.25
+    """In mean holding times."""
     time_limit: float = 1.0
     """Real seconds for one re-optimization."""
     max_moves: int | None = None
     stays: HoldingTimes = "fixed"
+    warm_up: float = 0.0
+    """Of a drawn workload."""
 
     def __post_init__(self) -> None:
-        if not self.templates:
-            raise BadInputError("the scenario has no chains to copy; `sfc generate` draws some")
         for name in "duration", "reoptimize_every", "time_limit":
             if not 0 < (value := getattr(self, name)) < math.inf:
                 raise BadInputError(f"{name.replace('_', ' ')}: {value} is not a positive number")
         if self.max_moves is not None and self.max_moves < 0:
             raise BadInputError(f"max moves: {self.max_moves} is negative")
+        if not 0 <= self.warm_up < self.duration:
+            raise BadInputError(f"warm up: {self.warm_up:g} is not from 0 to below the duration")
 
-    def check(self, policy: Policy, load: int) -> None:
-        """Raise BadInputError for a run that is past the limits."""
-        if policy.upkeep and self.duration > self.reoptimize_every * MAX_REOPTIMIZATIONS:
+    def check(self, policy: Policy, load: int | Workload) -> None:
+        """Raise BadInputError for a run that is past the limits, or cannot begin."""
+        if is_custom(policy.method):
+            import_function(policy.method)
+        if isinstance(load, Workload):
+            duration = (load.end - load.start) / load.holding_time if load.holding_time else 0.0
+        else:
+            duration = self.duration
+            self._check_drawn(load)
+        if policy.upkeep and duration > self.reoptimize_every * MAX_REOPTIMIZATIONS:
             raise BadInputError(
-                f"reoptimize every: {self.reoptimize_every:g} in a duration of {self.duration:g} "
-                f"is more than the limit of {MAX_REOPTIMIZATIONS:,} times"
+                f"reoptimize every: {self.reoptimize_every:g} in a duration of {duration:g} mean "
+                f"holding times is more than the limit of {MAX_REOPTIMIZATIONS:,} times"
+            )
+
+    def _check_drawn(self, load: int) -> None:
+        if not self.templates:
+            raise BadInputError(
+                "the scenario has no chains to copy; `sfc generate` draws some, "
+                "and --trace replays a table of them"
             )
         if not 1 <= load <= MAX_LOAD:
             raise BadInputError(f"load: {load} is not from 1 to {MAX_LOAD:,}")
@@ -92,12 +117,17 @@ class Simulation:
                 f"{MAX_ARRIVALS:,} arrivals"
             )
 
+    def draw(self, load: int) -> Workload:
+        """Return a workload that depends only on the simulation and the load."""
+        arrivals = draw_arrivals(self.templates, load, self.duration, self.seed, self.stays)
+        return Workload.drawn(arrivals, load, self.duration, self.warm_up)
+
 
 class Outcome(NamedTuple):
-    """The chains that fill the network at time 0 do not count as arrivals."""
+    """What came after the warm-up. The chains that fill a network at time 0 are no arrivals."""
 
     policy: str
-    load: int
+    load: float
     arrivals: int
     accepted: int
     offered_bandwidth: float
@@ -111,87 +141,128 @@ class Outcome(NamedTuple):
     """By the constraint that bound."""
 
 
-def simulate(simulation: Simulation, policy: Policy, load: int) -> Outcome:
-    """Run the controller through a workload that depends only on the simulation and the load."""
+def simulate(
+    simulation: Simulation,
+    policy: Policy,
+    load: int | Workload,
+    on_event: Callable[[Event], None] = lambda event: None,
+) -> Outcome:
+    """Run the controller through a workload, or through one that is drawn for a load."""
     simulation.check(policy, load)
-    run = _Run(simulation, policy)
-    arrivals = list(
-        draw_arrivals(
-            simulation.templates, load, simulation.duration, simulation.seed, simulation.stays
-        )
-    )
-    upkeep = _ticks(simulation.reoptimize_every, simulation.duration) if policy.upkeep else ()
-    agenda: list[tuple[float, Callable[[], None]]] = [
-        *((arrival.arrives, partial(run.arrive, arrival)) for arrival in arrivals),
-        *((arrival.leaves, partial(run.leave, arrival)) for arrival in arrivals),
-        *((at, run.reoptimize) for at in upkeep),
-        *(((i + 0.5) / SAMPLES * simulation.duration, run.measure) for i in range(SAMPLES)),
-    ]
+    workload = load if isinstance(load, Workload) else simulation.draw(load)
+    run = _Run(simulation, policy, workload, on_event)
+    period = simulation.reoptimize_every * workload.holding_time if policy.upkeep else 0.0
+    agenda: list[tuple[float, int, Callable[[], None]]] = []
+    for arrival in workload.arrivals:
+        # A chain with no duration leaves at once, before the next one of that moment arrives.
+        turn = _DEPARTURES if arrival.leaves > arrival.arrives else _ARRIVALS
+        agenda.append((arrival.arrives, _ARRIVALS, partial(run.arrive, arrival)))
+        agenda.append((arrival.leaves, turn, partial(run.leave, arrival)))
+    agenda += ((at, _THE_REST, run.reoptimize) for at in _ticks(period, workload))
+    agenda += ((at, _THE_REST, run.measure) for at in workload.samples)
     try:
-        for at, action in sorted(agenda, key=lambda entry: entry[0]):
-            if at <= simulation.duration:
+        for at, _, action in sorted(agenda, key=lambda entry: entry[:2]):
+            if at <= workload.end:
+                run.advance(at)
                 action()
     finally:
         run.environment.controller.close()
-    costs, bandwidths, instances = (fmean(each) for each in zip(*run.samples, strict=True))
     return Outcome(
-        *(policy.name, load, len(run.offered), len(run.accepted)),
-        *(sum(run.offered), sum(run.accepted), costs, bandwidths, instances),
+        *(policy.name, workload.load, len(run.offered), len(run.accepted)),
+        *(sum(run.offered), sum(run.accepted), *run.means()),
         *(run.moves, dict(run.rejections.most_common())),
     )
 
 
-def _ticks(period: float, duration: float) -> Iterator[float]:
+def _ticks(period: float, workload: Workload) -> Iterator[float]:
     """Yield the middle of each period."""
-    at = period / 2
-    while at <= duration:
-        yield at
-        at += period
+    for i in range(int((workload.end - workload.start) / period + 0.5) if period else 0):
+        yield workload.start + (i + 0.5) * period
 
 
 class _Run:
     """Owns one simulated controller, and the tallies of what it did."""
 
-    def __init__(self, simulation: Simulation, policy: Policy) -> None:
+    def __init__(
+        self,
+        simulation: Simulation,
+        policy: Policy,
+        workload: Workload,
+        on_event: Callable[[Event], None],
+    ) -> None:
         self.environment = SimulatedEnvironment(simulation.network, policy.method, time.monotonic)
         self.upkeep = policy.upkeep and Reoptimize(
             reroute=policy.upkeep == "reroute",
             time_limit=simulation.time_limit,
             max_moves=simulation.max_moves,
         )
-        self.running: dict[str, float] = {}
         self.offered: list[float] = []
         self.accepted: list[float] = []
         self.rejections: Counter[str] = Counter()
-        self.samples: list[tuple[float, float, int]] = []
         self.moves = 0
+        self._workload, self._on_event, self._now = workload, on_event, workload.start
+        self._running = Running(simulation.network)
+        self._samples: list[Totals] = []
+        self._weights: list[float] = []
+
+    def advance(self, to: float) -> None:
+        elapsed = to - max(self._now, self._workload.counts_from)
+        if elapsed > 0 and not self._workload.samples:
+            self.measure(elapsed / (self._workload.end - self._workload.counts_from))
+        self._now = to
+
+    def measure(self, weight: float = 1.0) -> None:
+        self._samples.append(self._running.totals)
+        self._weights.append(weight)
+
+    def means(self) -> tuple[float, float, float]:
+        """Return those of the cost, the bandwidth and the instances."""
+        columns = zip(*self._samples or [self._running.totals], strict=True)
+        cost, bandwidth, instances, _ = (fmean(each, self._weights or None) for each in columns)
+        return cost, bandwidth, instances
 
     def arrive(self, arrival: Arrival) -> None:
         chain, answer = arrival.chain, self._ask(AddChain(arrival.chain))
-        if not isinstance(answer, Refusal):
-            self.running[chain.id] = chain.bandwidth
-        if arrival.arrives > 0:
+        if self._is_counted:
             self.offered.append(chain.bandwidth)
-            if isinstance(answer, Refusal):
-                self.rejections[answer.constraint or "capacity"] += 1
-            else:
-                self.accepted.append(chain.bandwidth)
+        if isinstance(answer, Refusal):
+            constraint = answer.constraint or "capacity"
+            if self._is_counted:
+                self.rejections[constraint] += 1
+            self._tell("rejected", arrival, None, constraint, answer.reason)
+            return
+        assert isinstance(answer, Accepted) and answer.chain.placement
+        if self._is_counted:
+            self.accepted.append(chain.bandwidth)
+        self._running.add(arrival, answer.chain.placement)
+        self._tell("accepted", arrival, answer.chain.placement)
 
     def leave(self, arrival: Arrival) -> None:
-        if self.running.pop(arrival.chain.id, None) is not None:
+        if arrival.chain.id in self._running.chains:
             self._ask(RemoveChain(arrival.chain.id))
-
-    def measure(self) -> None:
-        snapshot = self.environment.controller.snapshot()
-        bandwidth = sum(self.running.values())
-        self.samples.append((snapshot.cost.total, bandwidth, len(snapshot.instances)))
+            self._running.remove(arrival.chain.id)
+            self._tell("departed", arrival)
 
     def reoptimize(self) -> None:
-        if self.upkeep and isinstance(answer := self._ask(self.upkeep), Reoptimized):
-            self.moves += len(answer.moves)
+        if not (self.upkeep and isinstance(answer := self._ask(self.upkeep), Reoptimized)):
+            return
+        self.moves += len(answer.moves) * self._is_counted
+        for _, placement in answer.moves:
+            arrival, _ = self._running.chains[placement.chain.id]
+            self._running.remove(placement.chain.id)
+            self._running.add(arrival, placement)
+            self._tell("moved", arrival, placement)
+
+    @property
+    def _is_counted(self) -> bool:
+        return self._now >= self._workload.counts_from
+
+    def _tell(self, kind: Kind, arrival: Arrival, *details: Any) -> None:
+        totals = self._running.totals
+        self._on_event(Event(self._now, kind, arrival, self._is_counted, totals, *details))
 
     def _ask(self, command: Command) -> object:
         answer = self.environment.ask(command)
-        if isinstance(answer, Refusal) and answer.kind != "conflict":
+        if isinstance(answer, Refusal) and answer.kind != "conflict" and not answer.constraint:
             raise FailedError(f"the simulated controller refused a request: {answer.reason}")
         return answer

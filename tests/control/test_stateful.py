@@ -19,6 +19,14 @@ def test_no_fault_lets_a_packet_skip_a_function_or_leaves_anything_behind(seed):
     assert counts["checks of switches that had caught up"]
 
 
+@pytest.mark.parametrize("faults", [False, True])
+def test_an_erratic_allocator_breaks_no_promise(faults):
+    outputs = []
+    counts = Run(9, faults, outputs.append, erratic=True).go(STEPS_PER_RUN)
+    assert counts["packets delivered"]
+    assert any("allocator: " in getattr(output, "message", "") for output in outputs)
+
+
 @pytest.mark.parametrize(
     ("part", "method", "fault"),
     [

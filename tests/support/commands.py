@@ -1,5 +1,6 @@
 """`sfc` as a process of its own, for what involves signals, workers or both output streams."""
 
+import shlex
 import signal
 import subprocess
 import sys
@@ -23,3 +24,11 @@ def sfc_interrupted(progress, *arguments):
         finally:
             process.kill()
     return subprocess.CompletedProcess(process.args, process.returncode, out, err)
+
+
+def as_printed(commands):
+    """Run a shell block of the docs in the working directory, and return its standard output."""
+    script = f'sfc() {{ {shlex.join(SFC)} "$@"; }}\n{commands}'
+    run = subprocess.run(["sh", "-ec", script], capture_output=True, text=True)
+    assert run.returncode == 0, run.stderr
+    return run.stdout

@@ -7,13 +7,13 @@ from itertools import combinations, islice
 from typing import NamedTuple
 
 from orchestrator.control.chains.keeper import Keeper, Members, job_of
+from orchestrator.control.chains.method import Method
 from orchestrator.control.chains.state import Cause, NeighbourState, PathState
 from orchestrator.control.kernel.scheduler import Scheduler
 from orchestrator.control.messages.metrics import Metrics
 from orchestrator.control.network.availability import Availability, Exclusion
 from orchestrator.control.network.instances import Instances
 from orchestrator.control.network.switches import Switches
-from orchestrator.control.settings import Options
 from orchestrator.model.chain import Chain
 from orchestrator.model.errors import FailedError
 from orchestrator.model.graph import next_hops
@@ -23,7 +23,7 @@ from orchestrator.model.plan import Placement, Rejection, copies, steps_by_posit
 from orchestrator.model.verifier import placement_faults
 from orchestrator.placement.keeping import allocate_keeping
 from orchestrator.placement.migration.instance_ids import InstanceIds
-from orchestrator.placement.online import load_allocator
+from orchestrator.placement.online import greedy
 from orchestrator.steering.treatment import fulfils
 
 MAX_BYPASS_TRIES = MAX_KEEPING_TRIES = 16
@@ -58,7 +58,7 @@ class Placer:
 
     _network: Network
     _ledger: Ledger
-    _options: Options
+    _method: Method
     _scheduler: Scheduler
     _metrics: Metrics
     _availability: Availability
@@ -69,7 +69,6 @@ class Placer:
     def __post_init__(self) -> None:
         self._trees: dict[str, dict[str, tuple[str, str]]] = {}
         self._trees_for = -1
-        self._allocate = load_allocator(self._options.method, self._network)
 
     def candidates(
         self, state: PathState, cause: Cause, attempt: Attempt
@@ -91,12 +90,19 @@ class Placer:
                 hint.ids.keep()
                 yield chain, placement
         yield chain, (self.update if cause == "update" else self.place)(chain, state, attempt)
-        if state.is_fulfilled:
+        if state.is_fulfilled or self._was_turned_away(state):
             return
         if chain != carried:
             yield carried, self.place(carried, state, attempt)
         for skipped in _bypass_choices(carried):
             yield carried, self.place(carried.without(skipped), state, attempt)
+
+    def _was_turned_away(self, state: PathState) -> bool:
+        """Tell whether a user's allocator rejected a chain that fits. That calls for no bypass."""
+        if state.has_run or not self._method.is_custom:
+            return False
+        with barring(self._ledger, self._sites_without_groups(state.chain)):
+            return isinstance(greedy.allocate(state.chain, self._ledger), Placement)
 
     def place(
         self, chain: Chain, state: PathState | None = None, attempt: Attempt = FIRST_ATTEMPT
@@ -189,27 +195,31 @@ class Placer:
         self, chain: Chain, state: PathState | None, members: Members, opening: bool
     ) -> Placement | Rejection:
         """Avoid a pause, by keeping the order that the functions have or by other instances."""
-        found = self._cheapest(chain, members, opening)
+        found = self._cheapest(chain, state, members, opening)
         if state is None or isinstance(found, Rejection):
             return found
         obstacles = self._keeper.obstacles(state, found)
         for old, _ in obstacles[:1]:
-            ordered = self._in_order_of(old, chain, members, opening)
+            ordered = self._in_order_of(old, chain, state, members, opening)
             if ordered and not self._keeper.obstacles(state, ordered):
                 return ordered
         if avoidable := {id for _, ids in obstacles for id in ids}.difference(*members.values()):
             with barring(self._ledger, {Resource("instance", id) for id in avoidable}):
-                afresh = self._cheapest(chain, members, opening)
+                afresh = self._cheapest(chain, state, members, opening)
             return afresh if isinstance(afresh, Placement) else found
         return found
 
-    def _cheapest(self, chain: Chain, members: Members, opening: bool) -> Placement | Rejection:
+    def _cheapest(
+        self, chain: Chain, state: PathState | None, members: Members, opening: bool
+    ) -> Placement | Rejection:
         if members or not opening:
             return allocate_keeping(chain, self._ledger, members, opening=opening)
-        return self._allocate(chain, self._ledger)
+        if state and state.has_run:
+            return self._method.place_again(chain)
+        return self._method.admit(chain)
 
     def _in_order_of(
-        self, old: Placement, chain: Chain, members: Members, opening: bool
+        self, old: Placement, chain: Chain, state: PathState, members: Members, opening: bool
     ) -> Placement | None:
         """Place a chain of free order with its functions as an old placement of it has them."""
         if chain.order is None or (old.chain.functions, old.chain.order) != (
@@ -221,7 +231,7 @@ class Placer:
         positions = [[i for i, f in enumerate(names) if f == name][n] for name, n in copies(old)]
         ordered = replace(chain, functions=tuple(names[i] for i in positions), order=None)
         moved = {at: members[i] for at, i in enumerate(positions) if i in members}
-        found = self._cheapest(ordered, moved, opening)
+        found = self._cheapest(ordered, state, moved, opening)
         return replace(found, chain=chain) if isinstance(found, Placement) else None
 
     @contextmanager

@@ -37,6 +37,7 @@ from orchestrator.control.network.switches import Switches, nodes_of
 from orchestrator.model.chain import Chain
 from orchestrator.model.errors import FailedError
 from orchestrator.model.plan import Placement
+from orchestrator.placement.online import AllocatorError
 from orchestrator.steering.flow_specs import traffic_of
 
 GATHER_SECONDS = 0.05
@@ -158,6 +159,7 @@ class Reconciler:
         state = self._registry.create(
             ChainState if kind == "chain" else NeighbourState, chain, number
         )
+        state.has_run = bool(record and (record.serving or record.previous or record.kept))
         if reason:
             state.phase, state.reason = Phase.DOWN, reason
         if isinstance(state, ChainState) and record and not record.unconfirmed:
@@ -280,7 +282,9 @@ class Reconciler:
                 if isinstance(error, StartError) and error.function in state.chain.bypass:
                     failed_starts[error.function] += 1
                 problem = str(error)
-                if state.working or number > 1 + failed_starts.total():
+                if state.working or isinstance(error, AllocatorError):
+                    break
+                if number > 1 + failed_starts.total():
                     break
                 attempt = attempt._replace(
                     prefers_running=attempt.prefers_running
@@ -473,7 +477,7 @@ class Reconciler:
 
 def _serve(state: PathState, version: PathVersion) -> None:
     state.phase = Phase.ACTIVE if version.works else Phase.BROKEN
-    state.serving, state.rank = version, version.rank
+    state.serving, state.rank, state.has_run = version, version.rank, True
 
 
 def _is_repair(state: PathState, version: PathVersion) -> bool:

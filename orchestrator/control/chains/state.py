@@ -123,6 +123,8 @@ class PathState:
     """Why it is not as desired."""
     last_fault: str | None = None
     """The failure that took it down."""
+    has_run: bool = False
+    """A version has served it, as far as this controller knows."""
     deleted: bool = False
     """Its record is being deleted, or has been, so nothing may store or repair it."""
     serving: PathVersion | None = None

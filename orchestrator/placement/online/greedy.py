@@ -1,6 +1,6 @@
 """Algorithm 1 by direct search: chains take the cheapest placement left in turn, and never move."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Literal
 
@@ -9,9 +9,9 @@ from orchestrator.model.ledger import Ledger
 from orchestrator.model.network import Function, Link, Network, Node
 from orchestrator.model.plan import Placement, Plan, Rejection
 from orchestrator.placement.budget import Budget, Progress
+from orchestrator.placement.online import Allocator, AllocatorError
 from orchestrator.placement.search import cheapest
 
-Allocator = Callable[[Chain, Ledger], Placement | Rejection]
 _REPORT_EVERY = 0.2
 """Seconds. A report costs a good part of what a direct search does."""
 
@@ -47,7 +47,10 @@ def plan_in_sequence(
         if budget.clock() >= next_report:
             budget.report(Progress(f"chain {done + 1} of {len(chains)}"))
             next_report = budget.clock() + _REPORT_EVERY
-        outcome = allocate(chain, ledger)
+        try:
+            outcome = allocate(chain, ledger)
+        except AllocatorError as error:
+            outcome = Rejection(chain, str(error), "allocator")
         if isinstance(outcome, Placement):
             ledger.add(outcome)
         else:

@@ -28,6 +28,7 @@ from tests.support.fake.draws import edited, random_chain, random_network, widen
 from tests.support.fake.fabric import Journey
 from tests.support.fake.network import FakeNetwork
 from tests.support.fake.watch import Watch, stored_policy
+from tests.support.placement.allocators import erratic_allocator, using
 
 STEPS_PER_RUN = 250
 IDS = [f"c{i}" for i in range(6)]
@@ -38,11 +39,15 @@ PRIORITY = 3
 
 
 class Run:
-    """With `faults` off, nothing fails but the controller, and no packet may be lost."""
+    """With `faults` off, nothing fails but the controller, and no packet may be lost.
 
-    def __init__(self, seed, faults, on_output=lambda output: None):
+    An `erratic` run places its chains by a user's allocator that is often wrong.
+    """
+
+    def __init__(self, seed, faults, on_output=lambda output: None, erratic=False):
         self.rng, self.faults = random.Random(seed), faults
-        self.world = FakeNetwork(random_network(self.rng), seed=seed, reconcile_every=5)
+        options = using(erratic_allocator(seed)) if erratic else {}
+        self.world = FakeNetwork(random_network(self.rng), seed=seed, reconcile_every=5, **options)
         self.world.keeps_events, self.world.on_output = False, self._hear
         self.on_output, self.kept = on_output, {}
         """For each chain: its number, and its stateful instances since it last lost connections."""
@@ -531,7 +536,7 @@ if __name__ == "__main__":
     total = Counter()
     for seed in range(first, first + steps // STEPS_PER_RUN):
         try:
-            total += Run(seed, faults=seed % 3 > 0).go(STEPS_PER_RUN)
+            total += Run(seed, faults=seed % 3 > 0, erratic=seed % 5 == 4).go(STEPS_PER_RUN)
         except Exception as error:
             error.add_note(f"seed {seed}")
             raise
