@@ -1,7 +1,6 @@
 """The client of a lab's controllers."""
 
 import json
-from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -21,23 +20,15 @@ class LabClient(Client):
         super().__init__(addresses, token or own_token, ca)
         self._folder = Folder(directory)
 
-    def call(
-        self,
-        method: str,
-        path: str,
-        body: Any = None,
-        *,
-        query: Mapping[str, Any] | None = None,
-        extra_time: float = 0.0,
-    ) -> Answer:
+    def call(self, *request: Any, **options: Any) -> Answer:
         try:
-            return super().call(method, path, body, query=query, extra_time=extra_time)
+            return super().call(*request, **options)
         except UnavailableError as error:
             raise UnavailableError("; ".join([str(error), *self._folder.deaths()])) from None
 
     def reload(self) -> Json:
         folder = self._folder
-        if not (folder.setup_file.exists() and folder.setup.get("shape")):
+        if not json.loads(folder.summary.read_bytes()).get("shape"):
             return super().reload()
         from mininet_scenarios import shaping
         from orchestrator.formats.scenario import read_scenario

@@ -86,6 +86,7 @@ def write_summary(folder: Folder) -> None:
         ],
         "prometheus": setup["prometheus"] and _url(setup["prometheus"]),
         "etcd": setup["etcd"] and _url(setup["etcd"][0]),
+        "shape": setup.get("shape", False),
         "ovs_rundir": ovs.variables(folder)["OVS_RUNDIR"],
     }
     write_json(folder.summary, summary)

@@ -5,7 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from tests.support.lab import running as lab
+from tests.support.lab import checked as lab
 from tests.support.lab.scenarios import chain, diamond
 from tests.support.serve.api import try_call
 from tests.support.serve.process import needs_ryu

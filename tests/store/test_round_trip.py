@@ -28,7 +28,7 @@ from orchestrator.model.errors import BadInputError
 from orchestrator.service.encoding import decode, encode
 from orchestrator.store.etcd.keys import MAX_BATCH_BYTES
 from tests.support.fake.network import FakeNetwork
-from tests.support.lab import running as lab
+from tests.support.lab import checked as lab
 from tests.support.lab.scenarios import chain, diamond
 from tests.support.serve.process import running_controller
 from tests.support.stores.candidate import fill, stored

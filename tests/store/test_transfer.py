@@ -10,7 +10,7 @@ from orchestrator.cli.store import app
 from orchestrator.model.errors import BadInputError
 from orchestrator.store.etcd.keys import EtcdKeys
 from orchestrator.store.interface import StoreError
-from tests.support.lab import running as lab
+from tests.support.lab import checked as lab
 from tests.support.stores.candidate import Candidate, fill, stored
 
 pytestmark = pytest.mark.slow

@@ -6,7 +6,7 @@ from contextlib import closing
 
 import pytest
 
-from tests.support.lab import running as lab
+from tests.support.lab import checked as lab
 from tests.support.lab.scenarios import chain, diamond
 from tests.support.serve.process import Controller, running_controller
 from tests.support.stores.failover import carries
