@@ -45,7 +45,7 @@ class Listener:
             log.warning("OpenFlow has no TLS: whoever reaches this port can pose as a switch")
 
     def __call__(self) -> None:
-        """Accept connections until `close`. The runtime runs this in a thread."""
+        """Accept connections until `close`."""
         with self._socket:
             while not self._closed:
                 try:

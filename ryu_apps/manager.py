@@ -8,13 +8,14 @@ import importlib
 import importlib.util
 import os
 import sys
+import traceback
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any, NoReturn
 
 from orchestrator.model.errors import BadInputError, FailedError
-
-APP = "ryu_apps.sfc_controller"
+from ryu_apps import CONTROLLER_APP
 
 
 def run_on_os_ken(variables: Mapping[str, str], apps: Sequence[str], options: list[str]) -> None:
@@ -26,9 +27,10 @@ def run_on_os_ken(variables: Mapping[str, str], apps: Sequence[str], options: li
         if app.startswith("ryu."):
             raise BadInputError(f"--app {app} needs --runtime ryu")
         _require_app(manager, app)
+    _put_controller_first(app_manager.AppManager)
     cfg.CONF(args=options, project="os_ken", default_config_files=[])
     try:
-        manager.run_apps([APP, *apps])
+        manager.run_apps([CONTROLLER_APP, *apps])
     finally:
         manager.close()  # After a failed start, the threads of other apps would keep us alive.
 
@@ -43,7 +45,7 @@ def run_on_ryu(variables: Mapping[str, str], apps: Sequence[str], options: list[
         )
     command = [sys.executable, "-P", "-m", __name__]
     # Until the app has set up the log, the manager would write to it in another format.
-    command += ["--default-log-level=30", *options, APP, *apps]
+    command += ["--default-log-level=30", *options, CONTROLLER_APP, *apps]
     os.execve(sys.executable, command, {**os.environ, **variables})
 
 
@@ -54,6 +56,47 @@ def _require_app(manager: Any, name: str) -> None:
         raise BadInputError(f"cannot load the app {name}: {error}") from None
     if found is None:
         raise BadInputError(f"{name} holds no app for this runtime")
+
+
+def _put_controller_first(manager_class: Any) -> None:
+    """Have the controller start before other apps, and outlive one whose `start` fails.
+
+    Any import of `api` loads it. The runtime itself notices only one in an app's own file.
+    """
+    load_apps, instantiate = manager_class.load_apps, manager_class._instantiate
+
+    def load_in_order(self: Any, names: list[str]) -> None:
+        load_apps(self, names)
+        if "ryu_apps.api" in sys.modules:
+            load_apps(self, [CONTROLLER_APP])
+        if controller := self.applications_cls.get(CONTROLLER_APP):
+            self.applications_cls = {CONTROLLER_APP: controller, **self.applications_cls}
+
+    def instantiate_guarded(self: Any, name: str | None, cls: type, *args: Any, **kw: Any) -> Any:
+        if name == CONTROLLER_APP:
+            return instantiate(self, name, cls, *args, **kw)
+        try:
+            app = instantiate(self, name, cls, *args, **kw)
+        except Exception as error:
+            place = traceback.extract_tb(error.__traceback__)[-1]
+            raise BadInputError(
+                f"cannot make the app {cls.__name__}: {type(error).__name__}: {error} "
+                f"({place.filename}, line {place.lineno})"
+            ) from None
+        app.start = partial(_start_or_report, app.name, app.start)
+        return app
+
+    manager_class.load_apps, manager_class._instantiate = load_in_order, instantiate_guarded
+
+
+def _start_or_report(name: str, start: Callable[[], Any]) -> Any:
+    import logging
+
+    try:
+        return start()
+    except Exception:
+        logging.getLogger("sfc").exception("the app %s failed to start; the rest go on", name)
+        return None
 
 
 def _ryu_manager() -> None:
@@ -75,6 +118,7 @@ def _ryu_manager() -> None:
         load_apps(self, names)
 
     manager.AppManager.load_apps = load_checked
+    _put_controller_first(manager.AppManager)
     manager.main(prog="ryu-manager")
 
 

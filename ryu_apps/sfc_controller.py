@@ -5,18 +5,24 @@ import logging
 import os
 import signal
 import sys
+import threading
+import time
 from collections.abc import Iterator
 from typing import Any
 
+from orchestrator.api.http import HttpResponse
 from orchestrator.api.logs import configure_logging
 from orchestrator.api.server import start_api
 from orchestrator.control.messages.commands import Refusal, Reloaded
 from orchestrator.control.messages.openflow import SwitchEvent
+from orchestrator.control.messages.views import Event
 from orchestrator.model.errors import BadInputError, FailedError
 from orchestrator.service.service import Service
 from orchestrator.service.settings import Settings
+from ryu_apps.events import EventChainChanged
 from ryu_apps.listener import Listener
-from ryu_apps.runtime import App, app_manager, cfg, hub, ofp, ofp_handler
+from ryu_apps.relay import Relay
+from ryu_apps.runtime import App, app_manager, cfg, hub, ofp, ofp_event, ofp_handler
 from ryu_apps.sessions import Sessions
 from ryu_apps.signals import Signals
 from ryu_apps.transport import tls_context
@@ -38,26 +44,37 @@ app_manager.require_app(ofp_handler.__name__)
 
 
 class SfcController(App):
-    """Makes the service and its API, and joins them to the switches."""
+    """Makes the service and its API, and joins them to the switches and to other apps."""
 
     OFP_VERSIONS = (ofp.OFP_VERSION,)
+    _EVENTS = (EventChainChanged,)
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
-        self._parts = contextlib.ExitStack()
+        self._parts, self._relay = contextlib.ExitStack(), Relay()
+        self.has_opened = self._has_found_network = False
         with self._exiting_on_error():
             settings = Settings.from_environment({**_manager_settings(), **os.environ})
             _set_up_log(settings)
             tls = tls_context(settings.openflow_cert, settings.openflow_key, settings.openflow_ca)
             sessions = Sessions(self._pass_on)
-            self._service = Service(settings, sessions)
+            self._service = Service(settings, sessions, self._announce)
             self._parts.callback(self._service.stop)
             self._listener = Listener(settings.openflow_host, settings.openflow_port, tls, sessions)
         self._settings = settings
-        # The stock handshake app has no other way to be given a listener.
-        ofp_handler.OpenFlowController = lambda: self._listener
+        # The stock handshake app has no other way to be kept from opening a listener of its own.
+        ofp_handler.OpenFlowController = lambda: lambda: None
 
     def start(self) -> Any:
+        self.open()
+        super().start()
+        return hub.spawn(self._obey_signals, raise_error=True)
+
+    def open(self) -> None:
+        """Begin to serve. An app that starts earlier, and asks for a chain, calls this too."""
+        if self.has_opened:
+            return
+        app_manager.lookup_service_brick(ofp_event.NAME).send_event = self._relay.send_event
         self._signals = Signals()
         self._parts.callback(self._signals.interrupt)
         with self._exiting_on_error():
@@ -65,12 +82,35 @@ class SfcController(App):
             self._parts.callback(self._api.close)
             self._service.start()
             self._listener.listen()
-        super().start()
-        return hub.spawn(self._obey_signals, raise_error=True)
+        threading.Thread(target=self._listener, name="openflow-listener", daemon=True).start()
+        self.has_opened = True
 
     def close(self) -> None:
         self._listener.close()
         self._parts.close()
+
+    # For `ryu_apps.api` and `ryu_apps.events`
+
+    def ask(self, client: str, method: str, path: str, body: bytes) -> HttpResponse:
+        return self._api.ask(client, method, path, body)
+
+    def wait_for_network(self, seconds: float) -> None:
+        """Wait until the controller is ready for the first time. A standby never will be."""
+        deadline = time.monotonic() + seconds
+        while not self._has_found_network and time.monotonic() < deadline:
+            if self._service.is_finding_network():
+                time.sleep(0.05)
+            else:
+                self._has_found_network = self._service.not_ready() is None
+                return
+
+    def _announce(self, event: Event) -> None:
+        if event.chain is not None:
+            changed = EventChainChanged(event.chain, event.kind, event.message)
+            for name in self.get_observers(changed, None):
+                self._relay.send_event(name, changed)
+
+    # The switches and the signals
 
     def _pass_on(self, event: SwitchEvent) -> None:
         self._service.handle(event)
@@ -82,6 +122,7 @@ class SfcController(App):
         # The service goes first, or it would take the closing channels for failures.
         self._parts.close()
         self._listener.close()
+        self._signals.leave_other_apps()
         sys.exit(0)  # Ends Ryu's manager, which would wait for other apps' servers for ever.
 
     async def _reload(self) -> None:

@@ -8,6 +8,8 @@ import signal
 import socket
 
 STOP_SECONDS = 15
+OTHER_APPS_SECONDS = 5
+"""How long the process waits for other apps, once the controller has stopped."""
 
 _WATCHED = signal.SIGTERM, signal.SIGINT, signal.SIGHUP
 
@@ -21,7 +23,8 @@ class Signals:
         signal.set_wakeup_fd(self._writer.fileno())
         for number in _WATCHED:
             signal.signal(number, lambda *_: None)
-        signal.signal(signal.SIGALRM, _give_up)
+        self._has_stopped = False
+        signal.signal(signal.SIGALRM, self._give_up)
         os.register_at_fork(after_in_child=_restore)
 
     def next(self) -> int:
@@ -36,10 +39,16 @@ class Signals:
         """Make `next` return as if SIGTERM had come."""
         self._writer.send(bytes([signal.SIGTERM]))
 
+    def leave_other_apps(self) -> None:
+        """The controller has stopped, so the process ends well even if another app does not."""
+        self._has_stopped = True
+        signal.alarm(OTHER_APPS_SECONDS)
 
-def _give_up(*_: object) -> None:
-    os.write(2, f"sfc: still not stopped after {STOP_SECONDS} s; exiting\n".encode())
-    os._exit(1)
+    def _give_up(self, *_: object) -> None:
+        who = "another app has" if self._has_stopped else "still"
+        seconds = OTHER_APPS_SECONDS if self._has_stopped else STOP_SECONDS
+        os.write(2, f"sfc: {who} not stopped after {seconds} s; exiting\n".encode())
+        os._exit(0 if self._has_stopped else 1)
 
 
 def _restore() -> None:

@@ -55,12 +55,16 @@ class Dispatcher:
     def __init__(self, tokens: Tokens) -> None:
         self._tokens, self._waiting_writes = tokens, 0
 
-    async def respond(self, request: HttpRequest) -> HttpResponse:
+    async def respond(self, request: HttpRequest, needs_token: bool = True) -> HttpResponse:
         started, offered = time.monotonic(), request.headers.get("X-Request-Id", "")
         id = offered if _REQUEST_ID.fullmatch(offered) else secrets.token_hex(6)
         request_id.set(id)
         try:
-            self._admit(request)
+            if needs_token:
+                self._authorize(request)
+            if request.length > limits.MAX_BODY_BYTES:
+                limit = limits.MAX_BODY_BYTES
+                raise ProblemError(413, f"the body is over the limit of {limit} bytes")
             response, detail = await self._handle(request, *_find_route(request)), ""
         except Exception as error:
             problem = _as_problem(error)
@@ -68,7 +72,7 @@ class Dispatcher:
         _log(request, response.status, time.monotonic() - started, detail)
         return response._replace(headers={**response.headers, **_HEADERS, "X-Request-Id": id})
 
-    def _admit(self, request: HttpRequest) -> None:
+    def _authorize(self, request: HttpRequest) -> None:
         if request.path.startswith("/v1/") or request.path == "/v1":
             scheme, _, token = request.headers.get("Authorization", "").partition(" ")
             if scheme.lower() == "bearer":
@@ -78,8 +82,6 @@ class Dispatcher:
                 raise ProblemError(401, detail, {"WWW-Authenticate": 'Bearer realm="sfc"'})
             if request.access != "admin" and request.method not in _READS:
                 raise ProblemError(403, "this token may only read; use the admin token")
-        if request.length > limits.MAX_BODY_BYTES:
-            raise ProblemError(413, f"the body is over the limit of {limits.MAX_BODY_BYTES} bytes")
 
     async def _handle(
         self, request: HttpRequest, route: HttpRoute, names: list[str]

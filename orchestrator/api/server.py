@@ -17,6 +17,7 @@ import string
 import sys
 import threading
 from collections.abc import Awaitable, Coroutine
+from concurrent.futures import Future
 from http import HTTPStatus
 from ipaddress import ip_address
 from typing import Any
@@ -30,7 +31,7 @@ from tornado.netutil import bind_sockets
 
 from orchestrator.api import limits
 from orchestrator.api.dispatch import Dispatcher
-from orchestrator.api.http import HttpRequest
+from orchestrator.api.http import HttpRequest, HttpResponse
 from orchestrator.api.tokens import load_tokens
 from orchestrator.model.errors import BadInputError, FailedError
 from orchestrator.service.service import Service
@@ -134,6 +135,21 @@ class ApiServer(HTTPServer):
     def spawn(self, work: Coroutine[Any, Any, None]) -> None:
         """Start a task from another thread."""
         self._loop.call_soon_threadsafe(self.start_task, work)
+
+    def ask(self, client: str, method: str, path: str, body: bytes = b"") -> HttpResponse:
+        """Answer a request from another thread of this process, which needs no token."""
+        request = HttpRequest(self.service, client, method, path, {}, body, len(body), "admin")
+        response = Future[HttpResponse]()
+
+        async def answer() -> None:
+            response.set_result(await self.dispatcher.respond(request, needs_token=False))
+
+        with contextlib.suppress(RuntimeError):  # already closed
+            self._loop.call_soon_threadsafe(lambda: self.start_task(answer()))
+        while self._thread.is_alive() or response.done():
+            with contextlib.suppress(TimeoutError):
+                return response.result(_GRACE_SECONDS)
+        raise FailedError("the controller has stopped")
 
     def start_task(self, work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
         task = self._loop.create_task(work)

@@ -96,7 +96,12 @@ class Writer:
     """
 
     def __init__(
-        self, settings: Settings, scenario: Scenario, store: Store, switches: SwitchConnections
+        self,
+        settings: Settings,
+        scenario: Scenario,
+        store: Store,
+        switches: SwitchConnections,
+        on_event: Callable[[Event], None] | None = None,
     ) -> None:
         """May raise BadInputError, for an allocator that cannot be imported."""
         self._allocator = None
@@ -112,6 +117,7 @@ class Writer:
         self.term: Term | None = None
         self.fatal: BadInputError | FailedError | None = None
         self._settings, self._store, self._switches = settings, store, switches
+        self._on_event = on_event
         self._inbox, self._workers = queue.Queue[Message](), Workers()
         self._thread = threading.Thread(target=self._run, name="writer", daemon=True)
         self._environment = Environment(self.clock, time.time, secrets.token_bytes(32))
@@ -216,6 +222,8 @@ class Writer:
                 self._answer(output.message_id, output.answer)
             elif isinstance(output, Event):
                 log.info("%s%s", f"chain {output.chain}: " if output.chain else "", output.message)
+                if self._on_event:
+                    self._on_event(output)
             else:
                 self._switches.send(output)
 

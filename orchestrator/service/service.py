@@ -4,7 +4,7 @@ import asyncio
 import gc
 import itertools
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future
 from dataclasses import replace
 
@@ -49,13 +49,21 @@ class Service:
     but for `network` and `leader`, wait for the writer's lock, so no event loop may call them.
     """
 
-    def __init__(self, settings: Settings, switches: SwitchConnections) -> None:
-        """Read the scenario and open the store, or raise BadInputError or FailedError."""
+    def __init__(
+        self,
+        settings: Settings,
+        switches: SwitchConnections,
+        on_event: Callable[[Event], None] | None = None,
+    ) -> None:
+        """Read the scenario and open the store, or raise BadInputError or FailedError.
+
+        `on_event` gets each new entry of the event log. The writer calls it, so it must not block.
+        """
         scenario = read_scenario(settings.scenario)
         load_drivers(scenario.network, settings.default_driver)
         self._settings = settings
         self._store = open_store(settings.store, settings.state_dir)
-        self._writer = Writer(settings, scenario, self._store, switches)
+        self._writer = Writer(settings, scenario, self._store, switches, on_event)
         self._message_ids = itertools.count(1)
         self._unanswered: set[Future[Answer | None]] = set()
         self._leak_search, self._file_reader = LeakSearch(), ThreadPool("reload", 1)
@@ -150,6 +158,12 @@ class Service:
     def not_ready(self) -> str | None:
         with self._writer.lock:
             return self._not_ready()
+
+    def is_finding_network(self) -> bool:
+        """Tell whether this controller leads, and is not ready yet."""
+        with self._writer.lock:
+            term = None if self._stopping else self._writer.term
+            return term is not None and term.controller.not_ready() is not None
 
     def _not_ready(self) -> str | None:
         if self._writer.term is None:

@@ -1,8 +1,11 @@
+import pytest
+
 from orchestrator.control.messages.openflow import SwitchRefused
 from orchestrator.model.network import Network
 from orchestrator.model.plan import Instance
 from orchestrator.steering.desired_table import Change
-from orchestrator.steering.rules import FOREIGN, Rule
+from orchestrator.steering.frames import ARP, LLDP, NEAREST_BRIDGE
+from orchestrator.steering.rules import CONTROLLER, FOREIGN, Action, Rule, fields
 from tests.support.fake.boxes import Box
 from tests.support.fake.network import FakeNetwork
 from tests.support.fake.square import running, square
@@ -77,3 +80,26 @@ def test_another_apps_rule_that_the_watchdog_cannot_follow_is_pointed_out():
     world.switches["b"].table.apply(Change("add", resubmit))
     world.run_for(31)
     assert "cannot follow 1 of them" in world.controller.doctor()[0].message
+
+
+STOCK_LLDP = fields(eth_type=LLDP, eth_dst=NEAREST_BRIDGE)
+UP, ON = Action("output", CONTROLLER), Action("output", 2)
+
+
+@pytest.mark.parametrize(
+    ("rule", "is_named"),
+    [
+        (Rule(0, 0xFFFF, STOCK_LLDP, (UP,)), False),
+        (Rule(0, 100, fields(eth_type=LLDP), (UP,)), False),
+        (Rule(0, 0xFFFF, fields(eth_type=LLDP), (UP,)), True),
+        (Rule(0, 0xFFFF, STOCK_LLDP, (UP, ON)), True),
+        (Rule(0, 0xFFFF, STOCK_LLDP, (UP,), goto=2), True),
+        (Rule(0, 0xFFFF, fields(eth_dst=NEAREST_BRIDGE), (UP,)), True),
+        (Rule(0, 100, fields(eth_type=ARP), (UP,)), True),
+    ],
+)
+def test_only_a_rule_that_does_nothing_but_hear_lldp_is_let_be(rule, is_named):
+    world = running()
+    world.switches["b"].table.apply(Change("add", rule._replace(cookie=0)))
+    world.run_for(31)
+    assert any("another app" in each.message for each in world.controller.doctor()) == is_named

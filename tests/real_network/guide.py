@@ -8,8 +8,8 @@ PAGE = (ROOT / "docs/guides/deploy.md").read_text()
 UNIT = ROOT / "systemd/sfc.service"
 
 
-def blocks(heading, language="sh"):
-    section = re.search(rf"^#+ {heading}\n(.*?)(?=^##+ |\Z)", PAGE, re.DOTALL | re.MULTILINE)[1]
+def blocks(heading, language="sh", page=PAGE):
+    section = re.search(rf"^#+ {heading}\n(.*?)(?=^##+ |\Z)", page, re.DOTALL | re.MULTILINE)[1]
     return [_relocated(b) for b in re.findall(rf"```{language}\n(.*?)```", section, re.DOTALL)]
 
 

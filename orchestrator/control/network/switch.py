@@ -30,6 +30,7 @@ from orchestrator.control.network.sync import (
     Stage,
     forwards_for_a_chain,
     is_grave,
+    is_rival,
     lets_packets_in,
     repair_summary,
     serves_probes,
@@ -47,7 +48,7 @@ from orchestrator.steering.desired_table import (
     leaves_a_hole,
 )
 from orchestrator.steering.features import optional_features
-from orchestrator.steering.pipeline import DROP_THE_REST, TABLES, fixed_rules
+from orchestrator.steering.pipeline import fixed_rules
 from orchestrator.steering.rules import FOREIGN, GROUP_IDS, Rule
 
 STALL_SECONDS = 8.0
@@ -370,7 +371,7 @@ class SwitchState:
         self._wake(self)
 
     def _note_others(self, others: tuple[Rule, ...]) -> None:
-        rivals = [r for r in others if r.table in TABLES and r.priority >= DROP_THE_REST]
+        rivals = [rule for rule in others if is_rival(rule)]
         before, self.foreign_rules = self.foreign_rules, None
         if top := max(rivals, key=lambda rule: rule.priority, default=None):
             self.foreign_rules = (

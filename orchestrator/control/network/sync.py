@@ -3,8 +3,9 @@
 from enum import Enum, auto
 
 from orchestrator.steering.desired_table import Change, Key, Update, key_of
-from orchestrator.steering.pipeline import CLASSIFY, PORTS
-from orchestrator.steering.rules import OWNER, Rule
+from orchestrator.steering.frames import LLDP, NEAREST_BRIDGE
+from orchestrator.steering.pipeline import CLASSIFY, DROP_THE_REST, PORTS, REFLECT_PROBES, TABLES
+from orchestrator.steering.rules import CONTROLLER, OWNER, Action, Rule
 
 
 class Stage(Enum):
@@ -42,6 +43,18 @@ def lets_packets_in(change: Change) -> bool:
     if not isinstance(item, Rule):
         return verb == "delete"  # Its entries would go with it.
     return item.table == CLASSIFY if verb == "delete" else item.goto == CLASSIFY
+
+
+def is_rival(rule: Rule) -> bool:
+    """Tell whether another app's rule can take packets from a chain.
+
+    One that only hands LLDP to the controller cannot, as that of the stock link discovery does.
+    It must leave our echo probes alone, or the links would be taken for dead.
+    """
+    asks_controller = rule.actions == (Action("output", CONTROLLER),) and rule.goto is None
+    spares_echoes = ("eth_dst", NEAREST_BRIDGE) in rule.match or rule.priority < REFLECT_PROBES
+    hears_lldp = asks_controller and ("eth_type", LLDP) in rule.match and spares_echoes
+    return rule.table in TABLES and rule.priority >= DROP_THE_REST and not hears_lldp
 
 
 def repair_summary(changes: list[Change], occupied: frozenset[Key]) -> str:

@@ -1,0 +1,233 @@
+"""Other apps in the controller's manager: what they can ask and hear, and cannot hold up."""
+
+import json
+import re
+import subprocess
+import sys
+
+import pytest
+
+from orchestrator.formats.scenario import scenario_from_document
+from orchestrator.steering.frames import LLDP
+from orchestrator.steering.rules import IN_PORT, Action, Rule
+from tests.real_network.guide import blocks
+from tests.support.serve.process import ROOT, RUNTIMES, Controller, needs_ryu, running_controller
+from tests.support.serve.scenario import CHAIN, TRIANGLE
+from tests.support.stores.failover import Deployment
+from tests.support.switches.simulated import SimulatedNetwork
+from tests.support.waiting import wait_for
+
+pytestmark = pytest.mark.slow
+
+HEAD = f"""
+import json, threading, types
+from ryu_apps import api
+from ryu_apps.events import EventChainChanged
+from ryu_apps.runtime import App, handler, hub, ofp_event
+CHAIN = {CHAIN!r}
+
+def report(what, call, *arguments):
+    try:
+        answer = call(*arguments)
+    except Exception as error:
+        answer = [type(error).__name__, getattr(error, "status", None), str(error)]
+    print("\\nREPORT", json.dumps([what, answer]) + "\\n", end="", flush=True)
+"""
+EAGER = """
+class Eager(App):
+    def __init__(self, *args, **kwargs):
+        super().__init__(*args, **kwargs)
+        report("made", api.get_chains, self)
+        hub.spawn(report, "thread", api.add_chain, self, {**CHAIN, "id": "a/b", "source": "b"})
+
+    def start(self):
+        super().start()
+        report("start", api.add_chain, self, types.MappingProxyType(CHAIN))
+        report("malformed", api.add_chain, self, {**CHAIN, "bandwith": 1})
+        report("no mapping", api.add_chain, self, object())
+        report("clash", api.add_chain, self, {**CHAIN, "id": "again"})
+        report("absent", api.remove_chain, self, "absent")
+        report("listed", api.get_chains, self)
+
+    @handler.set_ev_cls(EventChainChanged)
+    def changed(self, event):
+        report(f"{event.chain} {event.kind}", str, event.message)
+        if (event.chain, event.kind) == ("a/b", "placed"):
+            report("handler", api.remove_chain, self, event.chain)
+"""
+STUCK = """
+class Stuck(App):
+    def start(self):
+        super().start()
+        threading.Event().wait()
+
+    @handler.set_ev_cls(
+        [EventChainChanged, ofp_event.EventOFPPacketIn, ofp_event.EventOFPStateChange]
+    )
+    def block(self, event):
+        threading.Event().wait()
+"""
+FAILING = """
+class Failing(App):
+    def start(self):
+        super().start()
+        raise KeyError("at the start")
+
+    @handler.set_ev_cls(EventChainChanged)
+    def fail(self, event):
+        report(f"{event.chain} {event.kind}", str, "")
+        raise KeyError("in a handler")
+"""
+ASKING_ONCE = """
+class AskingOnce(App):
+    def start(self):
+        super().start()
+        report("added", api.add_chain, self, {**CHAIN, "id": "mine", "source": "b"})
+        report("listed", api.get_chains, self)
+"""
+PLAIN_MANAGER = "from os_ken.base.app_manager import AppManager; AppManager.run_apps([{!r}])"
+
+
+def app_file(folder, source):
+    path = folder / f"{re.search(r'class (.+?)[(]', source)[1].lower()}.py"
+    path.write_text(HEAD + source)
+    return str(path)
+
+
+def reported(controller, what):
+    def reports():
+        return dict(map(json.loads, re.findall(r"REPORT (\[.*\])\n", controller.log())))
+
+    wait_for(lambda: what in reports(), 60, f"the report {what!r}")
+    return reports()[what]
+
+
+@pytest.fixture
+def switches():
+    with SimulatedNetwork(scenario_from_document(TRIANGLE).network) as switches:
+        yield switches
+
+
+@pytest.mark.parametrize("runtime", RUNTIMES)
+def test_an_app_that_is_loaded_alone_gets_the_controller_and_its_answers(
+    tmp_path, switches, runtime
+):
+    app = app_file(tmp_path, EAGER)
+    with Controller(TRIANGLE, switches, tmp_path) as controller:
+        controller.settings["scenario"] = controller.scenario
+        arguments = {
+            "ryu": ["-m", "ryu_apps.manager", app],
+            "os-ken": ["-c", PLAIN_MANAGER.format(app)],
+        }
+        controller.command = [sys.executable, *arguments[runtime]]
+        controller.start()
+        assert reported(controller, "made")[0] == "FailedError"
+        added, shown = reported(controller, "start"), controller.settled("web")
+        assert added["state"] == "active" and added["placement"] == shown["placement"]
+        assert switches.trace("a", "c").functions == ["firewall", "monitor"]
+        for what, chain, error in [
+            ("malformed", {**CHAIN, "bandwith": 1}, ["BadInputError", None]),
+            ("clash", {**CHAIN, "id": "again"}, ["RefusedError", 409]),
+        ]:
+            _, problem = controller.call("POST", "/v1/chains", chain)
+            assert reported(controller, what) == [*error, problem["detail"]]
+        assert reported(controller, "no mapping")[0] == "BadInputError"
+        assert reported(controller, "absent")[:2] == ["RefusedError", 404]
+        assert "web" in [chain["id"] for chain in reported(controller, "listed")]
+        assert reported(controller, "thread")["id"] == "a/b"
+        assert reported(controller, "handler") is None
+        for event in "a/b removed", "again rejected":
+            assert reported(controller, event)
+        switches.cut(*shown["placement"]["path"][:2])
+        assert "now along a > " in reported(controller, "web moved")
+        assert controller.stop() == 0
+    assert "Traceback" not in controller.log()
+
+
+@pytest.mark.parametrize("runtime", RUNTIMES)
+def test_stuck_and_failing_apps_hold_nothing_up(tmp_path, switches, runtime):
+    apps = "--app", app_file(tmp_path, FAILING), "--app", app_file(tmp_path, STUCK)
+    with Controller(TRIANGLE, switches, tmp_path, runtime, apps) as controller:
+        controller.start()
+        switches.packet_in("a", 1, bytes(60), copies=5300)
+        wait_for(lambda: "Stuck does not keep up" in controller.log(), 60)
+        controller.add(CHAIN)
+        switches.power("b", False)
+        switches.power("b", True)
+        controller.ask("DELETE", "/v1/chains/web")
+        reported(controller, "web removed")
+        wait_for(lambda: not controller.ask("GET", "/v1/doctor"), 60, every=0.5)
+        assert controller.stop() == 0
+    assert "Failing failed to start" in controller.log() and "in a handler" in controller.log()
+
+
+def test_an_app_that_cannot_be_made_is_bad_input(tmp_path):
+    app = app_file(tmp_path, "class Broken(App):\n    def __init__(self, **_): 1 / 0")
+    with Controller(TRIANGLE, None, tmp_path, arguments=["--app", app]) as controller:
+        assert controller.start(until=None).process.wait(150) == 2
+    assert re.search(r"Broken: ZeroDivisionError.*broken.py, line \d+\)\n$", controller.log())
+
+
+def test_on_a_standby_an_app_reads_and_is_told_the_leader(tmp_path):
+    with Deployment({**TRIANGLE, "chains": [CHAIN]}, tmp_path, ["os-ken"] * 2) as deployment:
+        leader = deployment.leader()
+        leader.settled("web")
+        standby = deployment.standby(leader)
+        standby.stop()
+        standby.command += ["--app", app_file(tmp_path, ASKING_ONCE)]
+        standby.start(until="/healthz")
+        kind, status, message = reported(standby, "added")
+        assert (kind, status) == ("RefusedError", 307) and leader.api in message
+        assert [chain["id"] for chain in reported(standby, "listed")] == ["web"]
+
+
+@pytest.mark.parametrize("runtime", RUNTIMES)
+def test_the_example_app_runs_as_printed(tmp_path, monkeypatch, runtime):
+    page = (ROOT / "docs/guides/ryu.md").read_text()
+    (source,), (commands,) = (blocks("An example app", kind, page) for kind in ("python", "sh"))
+    assert source == (ROOT / "ryu_apps/quarantine.py").read_text()
+    serve, alarm = commands.splitlines()
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "quarantine.py").write_text(source)
+
+    def node(*numbers):
+        hosts = [{"name": f"h{n}", "port": n, "addresses": f"10.0.0.{n}"} for n in numbers]
+        return {"cores": 1, "hosts": hosts}
+
+    scenario = {**TRIANGLE, "nodes": {"a": node(1, 2), "b": node(3), "c": node(4)}}
+    scenario["chains"] = [{**CHAIN, "functions": []}]
+    with running_controller(scenario, tmp_path, runtime, serve.split()[3:]) as controller:
+        controller.settled("web")
+        assert controller.switches.trace("a", "c").functions == []
+        subprocess.run(f"echo nobody h4 >> alarms.log; {alarm}", shell=True, check=True)
+        wait_for(lambda: "quarantine-h1-h4: placed" in controller.log(), what="the app's event")
+        assert "cannot quarantine nobody" in controller.log()
+        assert controller.settled("quarantine-h1-h4")["source"] == "h1"
+        trace = controller.switches.trace("a", "c")
+        assert (trace.functions, trace.delivered) == (["firewall"], ["c"])
+        assert controller.stop() == 0
+    assert "not stopped" not in controller.log()
+
+
+@pytest.mark.parametrize(
+    ("runtime", "package"), [("os-ken", "os_ken"), pytest.param("ryu", "ryu", marks=needs_ryu)]
+)
+def test_doctor_lets_the_stock_link_discovery_be_and_names_a_real_leak(tmp_path, runtime, package):
+    nodes = {name: {"cores": 4, "datapath_id": 0xFE00 + i} for i, name in enumerate("abc")}
+    arguments = "--app", f"{package}.topology.switches", "--manager-option=--observe-links"
+    with running_controller(
+        {**TRIANGLE, "nodes": nodes}, tmp_path, runtime, arguments
+    ) as controller:
+        switches = controller.switches
+        controller.add(CHAIN)
+
+        def has_theirs(rules):
+            return any(not r.is_ours and ("eth_type", LLDP) in r.match for r in rules)
+
+        wait_for(lambda: all(map(has_theirs, switches.rules().values())), what="the LLDP rules")
+        assert controller.ask("GET", "/v1/doctor") == []
+        back = Rule(0, 0xFFFE, (("in_port", 1),), (Action("output", IN_PORT),), cookie=0)
+        switches.switches["a"].table.rules[back.key] = back
+        found = [finding["message"] for finding in controller.ask("GET", "/v1/doctor")]
+        assert any("1 in all, the highest in table 0 at priority 65534" in each for each in found)
+        assert any("still has to cross firewall" in each for each in found)
