@@ -39,7 +39,8 @@ class Discovery:
 
     def run(self, seconds: float, is_interrupted: Callable[[], bool]) -> bool:
         """Explore for at least `seconds`, and remove the rules. Tell whether the work was done."""
-        app_manager.AppManager.get_instance().instantiate(_Handshake)
+        handshake = app_manager.AppManager.get_instance().instantiate(_Handshake)
+        handshake.logger.disabled = True  # A refusal comes as an event too.
         self._sessions.take_role("equal")  # A master would depose a controller that is in charge.
         self._listener.listen()
         threading.Thread(target=self._listener, name="openflow-listener", daemon=True).start()

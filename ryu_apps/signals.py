@@ -3,6 +3,7 @@
 A handler itself may run inside eventlet's hub, where nothing may block.
 """
 
+import atexit
 import os
 import signal
 import socket
@@ -43,6 +44,8 @@ class Signals:
         """The controller has stopped, so the process ends well even if another app does not."""
         self._has_stopped = True
         signal.alarm(OTHER_APPS_SECONDS)
+        # While Python cleans up, no handler runs, and the alarm itself would end the process.
+        atexit.register(signal.alarm, STOP_SECONDS)
 
     def _give_up(self, *_: object) -> None:
         who = "another app has" if self._has_stopped else "still"

@@ -24,14 +24,16 @@ from orchestrator.model.network import Network
 from ryu_apps.discovery import Discovery
 from ryu_apps.transport import tls_context
 
+SWITCH_RETRY_SECONDS = 8
+"""The longest that Open vSwitch waits between attempts to connect."""
+_RETRIES = f"a switch may try to connect only every {SWITCH_RETRY_SECONDS} s"
+
 app = new_app()
 
 
 @app.command()
 def discover(
-    seconds: Annotated[
-        str, Option(metavar="S", help="How long switches have to connect. Some try only every 8 s.")
-    ] = "10",
+    seconds: Annotated[str, Option(metavar="S", help="How long switches have to connect.")] = "10",
     subnet: Annotated[
         list[str] | None,
         Option(metavar="PREFIX", help="Look for hosts in this subnet too. May be repeated."),
@@ -89,7 +91,7 @@ def discover(
     is_done = _run(discovery, duration, where)
     if not explorer.switches:
         causes = "; ".join(troubles(explorer)) or (
-            "point the switches at that address, and see --openflow-host and --seconds"
+            f"point them at that address (--openflow-host). {_RETRIES.capitalize()} (--seconds)"
         )
         raise FailedError(f"no switch connected to {where} in {duration:g} s: {printable(causes)}")
     draft = Draft(explorer, discovery.descriptions(), assumed)
@@ -97,6 +99,8 @@ def discover(
     err.print(_summary(scenario.network))
     if not is_done:
         err.print("note: time ran out, so links or hosts may be missing (--seconds)")
+    if duration <= SWITCH_RETRY_SECONDS:
+        err.print(f"note: {_RETRIES}, so some may be missing (--seconds)")
     for note in draft.notes:
         err.print(f"note: {printable(note)}")
     write_scenario(scenario, output, as_json)

@@ -1,6 +1,5 @@
 """`sfc discover` on real Open vSwitch: as its guide tells, and on a network with every oddity."""
 
-import json
 import re
 import shlex
 import signal
@@ -9,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from orchestrator.formats.scenario import read_scenario, scenario_from_document
+from orchestrator.formats.scenario import read_scenario
 from tests.real_network import guide
 from tests.real_network.machine import booted
 from tests.real_network.test_guide import TRAFFIC
@@ -20,11 +19,25 @@ PAGE = (guide.ROOT / "docs/guides/discover.md").read_text()
 HEADING = "From stock Mininet to a chain"
 MN = shlex.join(["/usr/bin/python3", "-u", str(Path(__file__).with_name("stock_mn.py"))])
 PROMPT = "mininet> "
+AFRESH = "tcp:127.0.0.1:7000", "tcp:127.0.0.1:6653"
 
 
 def rules(machine):
     listing = "ovs-ofctl -O OpenFlow10,OpenFlow13 dump-flows --no-stats $b | sort"
     return machine.run(f"for b in $(ovs-vsctl list-br); do echo $b; {listing}; done").stdout
+
+
+def start_discover(machine, options):
+    (machine.home / "discover.log").unlink(missing_ok=True)
+    process = machine.start("discover", f"sfc discover {options}")
+    wait_for(lambda: "Listening" in machine.log("discover"), 60, "it to listen")
+    return process
+
+
+def point(machine, *targets):
+    """Give every bridge each list of controllers in turn. A new one is tried at once."""
+    for each in targets:
+        machine.run(f"ovs-vsctl $(ovs-vsctl list-br | sed 's/.*/-- set-controller & {each}/')")
 
 
 def at_prompt(machine, line):
@@ -78,14 +91,9 @@ def test_the_guide_leads_from_stock_mininet_to_a_chain_through_a_firewall(machin
 
 
 def discover_beside_the_controller(machine, network):
-    both = "tcp:127.0.0.1:6653 tcp:127.0.0.1:7000"
-    machine.run(f"for b in s1 s2 s3; do ovs-vsctl set-controller $b {both}; done")
-    machine.run(QUICK_RETRIES)
-    machine.wait_until_sound()
     before = rules(machine)
-    process = machine.start(
-        "discover", "sfc discover --openflow-port 7000 --seconds 4 -o again.json"
-    )
+    process = start_discover(machine, "--openflow-port 7000 --seconds 4 -o again.json")
+    point(machine, "tcp:127.0.0.1:6653 tcp:127.0.0.1:7000")
     wait_for(lambda: rules(machine).count("cookie=0x5fc1") >= 9, what="its rules")
     assert (answers(machine, "h1", "h4"), answers(machine, "h2", "h4")) == (2, 0)
     assert process.wait(60) == 0 and rules(machine) == before
@@ -94,12 +102,7 @@ def discover_beside_the_controller(machine, network):
     assert "so an appliance and no link" in machine.log("discover")
 
 
-QUICK_RETRIES = """
-for c in $(ovs-vsctl --bare --columns=_uuid list controller); do
-    ovs-vsctl set controller $c max_backoff=1000
-done
-"""
-ODD_NETWORK = """
+ODD_NETWORK = r"""
 sysctl -qw net.ipv6.conf.default.disable_ipv6=1
 bridge() {  # NAME ID PROTOCOL
     ovs-vsctl add-br $1 -- set bridge $1 other_config:datapath-id=000000000000000$2 \
@@ -111,14 +114,14 @@ cable() { ip link add $1$2 type veth peer name $3$4; port $1 $2; port $3 $4; }
 plug() {  # BRIDGE PORT NAMESPACE DEVICE [ADDRESS]
     test -e /run/netns/$3 || ip netns add $3
     ip link add $1$2 type veth peer name $4 netns $3
-    ip -n $3 link set $4 up
+    ip -n $3 link set dev $4 up
     test -z "$5" || ip -n $3 address add $5 dev $4
     port $1 $2
 }
 join() {  # NAMESPACE DEVICE...
     space=$1; shift
-    ip -n $space link add br up type bridge
-    for device; do ip -n $space link set $device master br; done
+    ip -n $space link add hub0 up type bridge
+    for device; do ip -n $space link set dev $device master hub0; done
 }
 for each in "a 1" "b 2" "c 3" "d 4"; do bridge $each OpenFlow13; done
 bridge old 9 OpenFlow10
@@ -130,8 +133,8 @@ plug a 6 far eth0 172.29.7.77/24
 plug a 7 router eth0 10.3.2.1/24
 plug b 5 six eth0; ip -n six address add fd00::6/64 dev eth0 nodad
 plug b 6 box in; plug b 7 box out; join box in out
-plug b 8 lan eth0; join lan eth0; ip -n lan address add 192.168.1.20/24 dev br
-ip netns add guest; ip -n lan link add eth1 up master br type veth peer name eth0 netns guest
+plug b 8 lan eth0; join lan eth0; ip -n lan address add 192.168.1.20/24 dev hub0
+ip netns add guest; ip -n lan link add eth1 up master hub0 type veth peer name eth0 netns guest
 ip -n guest link set eth0 up; ip -n guest address add 192.168.1.99/24 dev eth0
 plug a 8 hub x; plug b 9 hub y; plug c 4 hub z; join hub x y z
 plug c 5 talker eth0 172.31.200.9/24
@@ -147,16 +150,18 @@ ovs-ofctl -O OpenFlow13 add-flow d priority=0,actions=NORMAL
 @pytest.fixture(scope="module")
 def odd(tmp_path_factory):
     with booted(tmp_path_factory.mktemp("odd")) as machine:
-        machine.run(ODD_NETWORK + QUICK_RETRIES)
+        machine.run(ODD_NETWORK)
         yield machine
 
 
 def test_every_oddity_is_found_or_named(odd):
     before = rules(odd)
-    odd.start("talker", "ip netns exec talker ping -w 30 172.31.200.1")
-    done = odd.run("sfc discover --seconds 3 --json --subnet 172.29.7.0/24")
-    assert rules(odd) == before
-    network = scenario_from_document(json.loads(done.stdout)).network
+    odd.start("talker", "ip netns exec talker ping -w 90 172.31.200.1")
+    process = start_discover(odd, "--seconds 4 --json --subnet 172.29.7.0/24 > odd.json")
+    point(odd, *AFRESH)
+    assert process.wait(60) == 0 and rules(odd) == before
+    odd.signal("talker")
+    network = read_scenario(odd.home / "odd.json").network
     assert list(network.links) == ["a:1--b:1", "a:2--b:2", "a:3--c:2", "b:3--c:1", "c:3--d:1"]
     hosts = {
         host.name: (node, host.port, *(str(a.network_address) for a in host.addresses), host.mac)
@@ -180,13 +185,14 @@ def test_every_oddity_is_found_or_named(odd):
         "a:8, b:9, c:4: they share a hub",
         "d:2: nothing answered",
     ):
-        assert note in done.stderr
+        assert note in odd.log("discover")
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
 def test_no_signal_leaves_a_rule_behind(odd, number):
     before = rules(odd)
-    process = odd.start("discover", "sfc discover --seconds 100")
+    process = start_discover(odd, "--seconds 100")
+    point(odd, *AFRESH)
     wait_for(lambda: rules(odd).count("priority=65535,dl_src") == 4, 60, "its rules")
     odd.signal("discover", number)
     process.communicate(timeout=30)
