@@ -19,9 +19,6 @@ from orchestrator.formats.values import tidy, to_bandwidth, to_duration, to_mac
 from orchestrator.model.errors import BadInputError
 from orchestrator.model.graph import components
 
-MAX_HOSTS = 100_000
-
-_LAST_PORT = 65279  # The highest number that Open vSwitch can be asked for.
 _LONGEST_DEVICE_NAME = 15
 _MOST_SHAPED = 1000  # Mbit/s. Mininet ignores a higher `bw`.
 _NAMES_IN_A_NOTE = 5
@@ -90,8 +87,6 @@ class _Conversion:
         used = set()
         for end in (end for ends in self._outline["links"] for end in ends):
             node, port = end["node"], end["port"]
-            if node in self._switches and not (type(port) is int and 0 <= port <= _LAST_PORT):
-                raise BadInputError(f"{node} has the port {port!r}; use 1 to {_LAST_PORT}")
             if (node, repr(port)) in used:
                 raise BadInputError(f"two links use port {port} of {node}")
             used.add((node, repr(port)))

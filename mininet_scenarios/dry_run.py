@@ -26,6 +26,7 @@ from mininet.util import splitArgs
 
 from mininet_scenarios.outline import Outline, outline
 
+_LAST_PORT = 65279  # The highest number that Open vSwitch can be asked for.
 _BUILT_IN = {
     "linear": topo.LinearTopo,
     "minimal": topo.MinimalTopo,
@@ -107,13 +108,7 @@ def _outline(order: dict[str, Any]) -> Outline:
         raise _Refusal(f"no topology is named {name!r}; there are {known}{hint}")
     order["maker"] = topologies[name]
     topology = topologies[name](*arguments, **keywords)
-    if not isinstance(topology, topo.Topo):
-        raise _Refusal(f"expected a Topo, but {name!r} gave a {type(topology).__name__}")
-    if not hasattr(topology, "g"):
-        raise _Refusal(f"{type(topology).__name__}.__init__ must call Topo.__init__")
-    for node in topology.nodes(sort=False):
-        if not isinstance(node, str):
-            raise _Refusal(f"a node's name must be text, not {node!r}")
+    _check(topology, name)
     setLogLevel("error")
     net = _DryNetwork(topology)
     result = outline(net)
@@ -123,6 +118,19 @@ def _outline(order: dict[str, Any]) -> Outline:
     if net.unshaped:
         result["notes"].append("`mn` applies bw and delay only with --link tc")
     return result
+
+
+def _check(topology: Any, name: str) -> None:
+    if not isinstance(topology, topo.Topo):
+        raise _Refusal(f"expected a Topo, but {name!r} gave a {type(topology).__name__}")
+    if not hasattr(topology, "g"):
+        raise _Refusal(f"{type(topology).__name__}.__init__ must call Topo.__init__")
+    for node in topology.nodes(sort=False):
+        if not isinstance(node, str):
+            raise _Refusal(f"a node's name must be text, not {node!r}")
+        for port in topology.ports.get(node, ()) if topology.isSwitch(node) else ():
+            if not (isinstance(port, int) and 0 <= port <= _LAST_PORT):
+                raise _Refusal(f"{node} has the port {port!r}; use 1 to {_LAST_PORT}")
 
 
 def _disarm() -> None:

@@ -9,13 +9,14 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from mininet_scenarios import launcher
-from mininet_scenarios.conversion import MAX_HOSTS, assumptions, to_scenario
+from mininet_scenarios.conversion import assumptions, to_scenario
 from mininet_scenarios.outline import Outline
 from orchestrator.api.escaping import printable
 from orchestrator.formats.scenario import MAX_LINKS, MAX_NODES, Scenario
 from orchestrator.formats.topologies import Defaults
 from orchestrator.model.errors import BadInputError, FailedError
 
+MAX_HOSTS = 100_000
 BUILD_SECONDS = 60
 """How long a topology and its `--custom` files may run."""
 
