@@ -89,7 +89,7 @@ def with_chains(scenario: Scenario, file: ChainFile, mix: Mix) -> tuple[Scenario
     chains = file.chains(_declaring(scenario, file.chains(None), mix).network)
     declared = _declaring(scenario, chains, mix)
     new = [name for name in declared.network.functions if name not in scenario.network.functions]
-    notes = file.notes + ["--chains: the file holds no chains"] * (not chains)
+    notes = file.notes if chains else ["--chains: the file holds no chains"]
     if ready := ", ".join(name for name in new if name in READY_MADE):
         notes.append(f"took these functions to be the ready-made ones: {ready}")
     if bare := [name for name in new if name not in READY_MADE]:

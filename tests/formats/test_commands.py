@@ -160,6 +160,16 @@ def test_the_commands_of_the_import_page_run(sfc, save, tmp_path, monkeypatch):
     save(files.graphml(6), "backbone.graphml")
     save(files.sndlib_xml(6), "network.xml")
     save(files.sndlib_native(6), "matrix.txt")
+    save(
+        files.gml(6)
+        .replace("label", "slots 4 label")
+        .replace("target", "qos [ one_way 2 ] target"),
+        "substrate.gml",
+    )
+    for name, text in zip(
+        ("links.csv", "chains.csv"), blocks("reference/tables.md", "csv"), strict=False
+    ):
+        save(text, name)
     commands = "".join(blocks("guides/import.md", "sh")).replace("\\\n", " ").splitlines()
     assert len(commands) > 4
     for command in commands:

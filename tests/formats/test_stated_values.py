@@ -40,7 +40,7 @@ def values(topology):
 @pytest.mark.parametrize(
     ("node", "link"),
     [
-        ({"NodeCap": 3.0}, {"LinkFwdCap": 900, "LinkBkwCap": 700, "LinkDelay": 12}),
+        ({"NodeCap": 3.0}, {"LinkFwdCap": 900, "LinkBkwdCap": 700, "LinkDelay": 12}),
         ({"cpu": 3, "max_cpu": 9}, {"bw": 700, "ltc": 12, "LinkSpeedRaw": 1e9, "LinkLabel": "1G"}),
         ({"vCPUs": 3.9}, {"bw": 700, "LinkSpeed": "1", "LinkSpeedUnits": "G", "delay_us": 12000}),
         ({"cpu_capacity": "3"}, {"capacity_gbps": 0.7, "propagationDelay": "12ms"}),
@@ -72,8 +72,8 @@ def test_each_unread_number_is_named_and_can_be_mapped(pair, form):
     node, link = {"slots": 6, "ram": 2, "city": "x"}, {"weight": 5, "bw": 1, "pipe": 80}
     unread = [n.lower() for n in pair(node, link, form, {"year": 2020}).notes if "unread" in n]
     assert unread == [
-        "left unread on nodes: 'slots', 'ram' (--map cores=slots)",
-        "left unread on links: 'weight', 'pipe' (--map key=weight)",
+        "left unread on nodes: 'slots', 'ram' (--map cores=attribute)",
+        "left unread on links: 'weight', 'pipe' (--map key=attribute)",
         "left unread in the file: 'year'",
     ]
     mapped = pair(node, link, form, cores="Slots", bandwidth="pipe", latency="weight")

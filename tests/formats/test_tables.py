@@ -16,6 +16,7 @@ from orchestrator.formats.tables import rows as table_rows
 from orchestrator.formats.topologies import load_topology
 from orchestrator.formats.traces import read_trace
 from orchestrator.model.errors import BadInputError
+from tests.formats.test_commands import blocks
 
 SCENARIO = """
 functions: {fw: &f {rate: 9000, cost: 1}, nat: *f, dpi: *f, load balancer: *f}
@@ -142,7 +143,9 @@ def read(save, network):
 
 @pytest.mark.parametrize("kind", TABLES)
 def test_a_table_gives_the_same_however_it_is_saved(read, kind):
-    ways = WAYS if kind == "matrix" else WAYS | WAYS_WITH_HEADINGS
+    ways = WAYS | WAYS_WITH_HEADINGS
+    if kind == "matrix":
+        ways = WAYS | {name: ways[name] for name in ("capitals", "columns reversed", "remarks")}
     results = {}
     for name, write in ways.items():
         try:
@@ -458,3 +461,17 @@ def test_import_adds_chains_to_a_scenario(sfc, save):
     assert json.loads(result)["chains"][0]["source"] == "h1"
     again = sfc("import", save(result), "--chains", chains)
     assert again.status == 2 and "duplicate chain id 'web'" in again.err
+
+
+def test_the_tables_of_the_reference(sfc, save, tmp_path):
+    links, chains, matrix, trace = (
+        save(text, f"{i}.csv") for i, text in enumerate(blocks("reference/tables.md", "csv"))
+    )
+    output = tmp_path / "network.yaml"
+    assert sfc("import", links, "--chains", chains, "--demands", matrix, "-o", output).status == 0
+    scenario = read_scenario(output)
+    assert [link.bandwidth for link in scenario.network.links.values()] == [10000, 2500]
+    assert [chain.bandwidth for chain in scenario.chains] == [50, 70, 10, 20, 30, 40, 200, 5]
+    assert [timed.duration for timed in read_trace(trace, scenario.network)] == [90, 30]
+    (sections,) = blocks("reference/tables.md", "text")
+    assert load_topology(save(sections)).network.nodes["lyon"].cores == 8

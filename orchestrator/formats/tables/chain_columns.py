@@ -27,7 +27,7 @@ _SYNONYMS = {
     "functionchain networkfunctions servicefunctions servicechain services middleboxes via through",
     "max_latency": "latency delay maxdelay maximumlatency maximumdelay latencylimit delaylimit "
     "latencybound delaybound latencybudget delaybudget latencymax delaymax e2edelay e2elatency "
-    "latencyrequirement delayrequirement",
+    "latencyrequirement delayrequirement maxresponselatency",
     "symmetric": "symmetrical bidirectional",
     "priority": "prio",
     "protocol": "proto ipproto ipprotocol nwproto",
@@ -38,7 +38,7 @@ _SYNONYMS = {
     "source_port": "srcport sport sourceports srcports tpsrc",
     "destination_port": "dstport destport dport destinationports dstports targetport tpdst",
     "arrival": "arrivaltime arrivesat arrive arrives start starttime time timestamp",
-    "duration": "lifetime holdingtime holding holdtime servicetime lifespan",
+    "duration": "lifetime holdingtime holding holdtime servicetime lifespan ttl",
     "departure": "departuretime end endtime",
 }
 _KEYS = {

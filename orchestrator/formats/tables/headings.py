@@ -20,18 +20,11 @@ _SPELT_OUT = {
     "usec": "us", "usecs": "us", "nanoseconds": "ns", "nsec": "ns",
 }  # fmt: skip
 
-SOURCE_NAMES = (
-    "source", "src", "from", "origin", "ingress", "sourcenode", "srcnode", "fromnode", "nodefrom",
-    "ingressnode", "originnode", "sourceid", "srcid", "fromid", "sourcename", "sourceswitch",
-    "srcswitch", "sourcehost", "srchost", "sourcesite", "startnode",
-)  # fmt: skip
-TARGET_NAMES = (
-    "target", "destination", "dst", "dest", "to", "sink", "egress", "targetnode", "dstnode",
-    "destinationnode", "destnode", "tonode", "nodeto", "egressnode", "sinknode", "targetid",
-    "destinationid", "dstid", "destid", "toid", "sinkid", "targetname", "destinationname",
-    "targetswitch", "destinationswitch", "dstswitch", "destinationhost", "dsthost",
-    "destinationsite", "endnode",
-)  # fmt: skip
+_END_KINDS = ("", "node", "id", "name", "nodeid", "switch", "host", "site", "city", "router")
+_FROM = ("source", "src", "from", "origin", "ingress")
+_TO = ("target", "destination", "dst", "dest", "to", "sink", "egress")
+SOURCE_NAMES = (*(word + kind for kind in _END_KINDS for word in _FROM), "nodefrom", "startnode")
+TARGET_NAMES = (*(word + kind for kind in _END_KINDS for word in _TO), "nodeto", "endnode")
 DEMAND_NAMES = (
     "bandwidth", "demandvalue", "demand", "bw", "rate", "datarate", "bitrate", "traffic",
     "throughput", "volume", "load", "trafficrate", "flowrate", "bandwidthdemand", "bwdemand",

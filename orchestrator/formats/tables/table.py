@@ -124,7 +124,7 @@ def read_table(sheet: Sheet, found: HeadingRow, most: int, noun: str) -> Table:
 
 def _is_units(row: Row) -> bool:
     stated = [cell for cell in row.cells if cell.lower() not in EMPTY_CELLS]
-    return bool(stated) and len(stated) < len(row.cells) and all(map(is_unit, stated))
+    return len(stated) < len(row.cells) and all(map(is_unit, stated))
 
 
 def check_width(row: Row, width: int, separator: str) -> None:

@@ -100,7 +100,9 @@ class AttributeReader:
             notes.append(f"{count} {owner}{'s' * (count != 1)}: {text}")
         for owner, advice in ("node", "cores"), ("link", "KEY"):
             if unread := list(self._unread[owner]):
-                example = unread[0] if re.fullmatch(r"[\w.]{1,40}", unread[0]) else "ATTRIBUTE"
+                # Only the user knows which attribute it is, unless there is but one.
+                is_clear = len(unread) == 1 and re.fullmatch(r"[\w.]{1,40}", unread[0])
+                example = unread[0] if is_clear else "ATTRIBUTE"
                 listed = self._listed(unread)
                 notes.append(f"left unread on {owner}s: {listed} (--map {advice}={example})")
         if self._unread["file"]:
@@ -164,8 +166,9 @@ class _Attributes:
         """Yield the attributes that hold numbers, or have a usual name, and were not read."""
         meant = {key for _, key in self._meant}
         for key, value in self._stated.items():
-            if key.lower() not in self._read and key.lower() not in _NO_VALUE:
-                yield from [key] * (self._strict or key in meant or _is_numeric(value))
+            is_read = key.lower() in self._read or key.lower() in _NO_VALUE
+            if not is_read and (self._strict or key in meant or _is_numeric(value)):
+                yield key
 
     def _id(self, key: str) -> str:
         if is_null(self._all.get(key)):

@@ -6,7 +6,6 @@ from typing import Any
 
 from orchestrator.formats.documents import parse
 from orchestrator.formats.scenario import MAX_LINKS, MAX_NODES
-from orchestrator.formats.tables.chain_columns import key_of
 from orchestrator.formats.tables.edge_lists import is_matrix, read_edge_list
 from orchestrator.formats.tables.headings import SOURCE_NAMES, TARGET_NAMES, Heading, to_heading
 from orchestrator.formats.tables.numbers import Numbers
@@ -73,8 +72,10 @@ def read_link_table(text: str, reader: AttributeReader) -> Graph | None:
         _add_nodes(node_text, reader)
     columns = _structure(table, reader)
     cells = _Cells(table, "link", [c for c in table.titles if c not in columns.values()], reader)
-    for row in table.rows:
-        source, target = _ends(table, row, columns)
+    ends = [_ends(table, row, columns) for row in table.rows]
+    if (count := len({end for pair in ends for end in pair})) > MAX_NODES:
+        raise BadInputError(f"{count} nodes; the limit is {MAX_NODES}")
+    for row, (source, target) in zip(table.rows, ends, strict=True):
         given = cells.read(row) | {"source": source, "target": target}
         # Tables often list each link once in each direction.
         edge = reader.link(given, row.line, directed=True)
@@ -150,7 +151,7 @@ def _structure(table: Table, reader: AttributeReader) -> dict[str, int]:
     for key in "source", "target":
         if key not in columns and "ends" not in columns:
             raise table.missing(key, f". --map {key}=COLUMN names it")
-    if any(key_of(table.heading(column)) == "functions" for column in table.titles):
+    if any(table.heading(column).name in ("functions", "vnfs") for column in table.titles):
         message = "this is a table of chains; give it as --chains, beside a table of links"
         raise LineError(message, table.line)
     return columns

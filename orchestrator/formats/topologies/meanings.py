@@ -18,7 +18,7 @@ _NAMES = {
     "linkbw cap maxbw bwmax maxbandwidth maxcapacity totalbandwidth bwcapacity bandwidthcapacity "
     "preinstalledcapacity installedcapacity preinstalledmodulecapacity datarate bitrate linkrate "
     "rate dr throughput kbps mbps gbps mbits gbits linkspeedraw speed linkspeed",
-    "reverse bandwidth": "linkbkwcap linkbwdcap bkwcap bwdcap",
+    "reverse bandwidth": "linkbkwdcap linkbkwcap linkbwdcap bkwcap bwdcap",
     "latency": "latency delay linkdelay linklatency propagationdelay propdelay onewaydelay "
     "onewaylatency ltc lat ms",
     "length": "dist distance km length linklength fibrelength fiberlength",

@@ -57,8 +57,9 @@ def read_node_link(document: Mapping[str, Any], reader: AttributeReader) -> Grap
         if (key := _key(node, ("id", "nodeid", "name"))) and key.lower() != "id":
             node["id"] = node[key] if key.lower() == "name" else node.pop(key)
         reader.add_node(node, line)
-    # A file that does not say is no file of NetworkX's, and may list each link once each way.
-    directed = str(document.get("directed", "demands" in document)).lower() in ("true", "1")
+    # A file that is not NetworkX's may list each link once each way.
+    foreign = "demands" in document or "nodes" not in document
+    directed = str(document.get("directed", foreign)).lower() in ("true", "1")
     for key in keys:
         graph.edges += (_link(*entry, directed, reader) for entry in _entries(document, key))
     if "nodes" not in document:
