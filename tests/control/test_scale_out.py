@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import pytest
 
-from orchestrator.control.messages.commands import AddChain, RemoveChain, UpdateChain
+from orchestrator.control.messages.commands import AddChain, Drain, RemoveChain, UpdateChain
 from tests.support.fake import flow_table
 from tests.support.fake.network import FakeNetwork
 from tests.support.fake.square import WEB, leaks, running, square
@@ -100,3 +100,14 @@ def test_doctor_names_a_switch_whose_hash_differs_by_direction(monkeypatch, symm
     world.run_for(1)
     found = [each for each in world.controller.doctor() if "two directions" in each.message]
     assert len(found) == (0 if symmetric else 4)
+
+
+@pytest.mark.parametrize("stateful", [False, True])
+def test_a_drain_moves_a_spread_step_once_unless_it_is_stateful(stateful):
+    firewall = {"scale_out": True, "rate": 7, "stateful": stateful}
+    world = running(square({"b": 4, "d": 4}, firewall=firewall), [WEB])
+    answer = world.ask(Drain("node", "b", drained=True))
+    world.run_for(5)
+    assert answer.moved == (() if stateful else ("web",))
+    assert world.view("web").placement.path == tuple("abc" if stateful else "adc")
+    assert [event.kind for event in world.controller.events()].count("moved") == len(answer.moved)

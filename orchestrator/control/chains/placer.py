@@ -24,6 +24,7 @@ from orchestrator.model.verifier import placement_faults
 from orchestrator.placement.keeping import allocate_keeping
 from orchestrator.placement.migration.instance_ids import InstanceIds
 from orchestrator.placement.online import greedy
+from orchestrator.placement.search.diagnosis import plain_cause
 from orchestrator.steering.treatment import fulfils
 
 MAX_BYPASS_TRIES = MAX_KEEPING_TRIES = 16
@@ -135,6 +136,7 @@ class Placer:
             return kept
         found = self.place(chain, state, attempt)
         is_held = state.working and self._keeper.members(state, chain)
+        is_held = is_held and not plain_cause(chain, self._ledger)
         if isinstance(found, Rejection) and is_held and found.constraint != "connectivity":
             advice = "it keeps its stateful or pinned instances; to give them up, remove the chain"
             return replace(found, reason=f"{found.reason}; {advice}")
@@ -162,8 +164,9 @@ class Placer:
     ) -> Placement | Rejection:
         """Keep as many instances as can be kept. A rejection says why not all can."""
         rejections = []
+        firm = self._keeper.members(state, chain) if state and not attempt.force else {}
         for members in self._choices(chain, state, attempt.force) if state else [{}]:
-            with self._admitting(members, drained=not attempt.force):
+            with self._admitting(members, outlasting_drains=firm):
                 for opening in (False, True) if attempt.prefers_running else (True,):
                     found = self._find(chain, state, members, opening)
                     if isinstance(found, Placement):
@@ -235,16 +238,17 @@ class Placer:
         return replace(found, chain=chain) if isinstance(found, Placement) else None
 
     @contextmanager
-    def _admitting(self, members: Members, drained: bool) -> Iterator[None]:
+    def _admitting(self, members: Members, outlasting_drains: Members) -> Iterator[None]:
         """Lift the bars that are meant for newcomers, and not for a chain that is there already."""
         lifted, others = set[Resource](), set[Resource]()
         instances = [self._ledger.instances[id] for ids in members.values() for id in ids if id]
-        sites = {Resource("site", each.node, each.function) for each in instances}
+        firm = {id for ids in outlasting_drains.values() for id in ids}
+        sites = {Resource("site", i.node, i.function) for i in instances if i.id in firm}
         for id, node, function, _ in instances:
             for resource, cause in (
                 (Resource("site", node, function), Exclusion.NOT_STARTING),
                 (Resource("instance", id), Exclusion.NO_LABELS),
-                (Resource("node", node), Exclusion.DRAINED if drained else None),
+                (Resource("node", node), Exclusion.DRAINED if id in firm else None),
             ):
                 if self._availability.causes(resource) == [cause]:
                     lifted.add(resource)

@@ -36,6 +36,7 @@ IDS = [f"c{i}" for i in range(6)]
 WIDE_IDS, FILE_IDS = ["w0", "w1"], ["f0", "f1", "f2", "f3"]
 """These overlap each other and the rest, and may clash. The first two come through the API."""
 PRIORITY = 3
+DRAIN_MOVE = re.compile(r"node \S+ is drained: now (.*); was (.*)")
 
 
 class Run:
@@ -64,6 +65,8 @@ class Run:
         """For each chain, the latest request with a 202. It outdates any earlier one's answer."""
         self.overlapped = set()
         """Requests that ran beside another. That one may spoil a move and prevent its undoing."""
+        self.in_place = Counter()
+        """For each chain, the drains in a row that left its nodes and instances as they were."""
         self.counts = Counter()
 
     def go(self, steps):
@@ -333,6 +336,9 @@ class Run:
 
     def _hear(self, output):
         self.on_output(output)
+        if isinstance(output, Event) and (move := DRAIN_MOVE.fullmatch(output.message)):
+            self.in_place[output.chain] = (self.in_place[output.chain] + 1) * (move[1] == move[2])
+            assert self.in_place[output.chain] < 5, f"{output.chain} moves in circles"
         if isinstance(output, Event) and output.kind in ("connections", "removed"):
             self.kept.pop(output.chain, None)
         elif isinstance(output, Event) and output.kind == "moved" and output.chain in self.kept:
