@@ -196,6 +196,8 @@ def _say_outcome(answer: Answer) -> None:
     chain = answer.body
     waits = answer.status == 202 and chain["state"] != "down"
     pending = " (the switches have yet to confirm)" if waits else ""
+    if waits and chain["state"] == "active":
+        pending = " (still in its old form; `sfc events` will say how the change ends)"
     say(f"{chain['id']}: {chain['state']}{pending}: {_where(chain)}")
 
 

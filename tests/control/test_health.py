@@ -7,9 +7,10 @@ import pytest
 
 from orchestrator.control.messages.commands import AddChain, RemoveChain, UpdateChain
 from orchestrator.control.network.health import STARTUP_SECONDS
-from tests.support.fake.square import WEB, matching, on_port, running, square
+from tests.support.fake.square import WEB, matching, never_loses, on_port, running, square
 
 INLINE = ["tagged", "bridge", "routed"]
+MONITORED = replace(WEB, functions=("monitor",))
 GUARDED = replace(WEB, functions=("firewall",))
 TELNET = matching(6, (23, 23))
 
@@ -173,3 +174,40 @@ def test_the_last_words_of_one_that_takes_its_ports_along_are_told():
     world.last_words["firewall"] = "out of memory"
     world.kill_instance("firewall-1")
     world.run(lambda: any("out of memory" in each for each in messages(world)))
+
+
+def acknowledged_update_onto_a_firewall_that_never_works():
+    world = starting("passes", chains=[MONITORED], startup=90_000)
+    request = world.submit(UpdateChain(WEB))
+    world.run_for(10)
+    world.hurry(request)
+    world.run_for(1)
+    return world
+
+
+def test_an_update_is_undone_at_once_and_without_loss_while_its_instance_starts():
+    world = acknowledged_update_onto_a_firewall_that_never_works()
+    began = world.now
+    never_loses(world, MONITORED)
+    assert world.ask(UpdateChain(MONITORED)).chain.state == "active"
+    world.run(lambda: "firewall-1" not in world.boxes)
+    assert world.now < began + 2
+    assert world.controller.doctor() == []
+
+
+def test_a_chain_is_removed_at_once_while_a_retry_waits_for_an_instance():
+    world = acknowledged_update_onto_a_firewall_that_never_works()
+    world.run_for(90)
+    began = world.now
+    assert world.view("web").state != "active"
+    world.ask(RemoveChain("web"))
+    world.run_for(2)
+    assert world.now < began + 4 and world.leftovers() == []
+
+
+def test_an_acknowledged_update_is_tried_again_if_the_request_that_cut_in_is_refused():
+    world = acknowledged_update_onto_a_firewall_that_never_works()
+    world.on_start = lambda box: None
+    assert world.ask(UpdateChain(replace(MONITORED, bandwidth=1e6))).kind == "conflict"
+    world.run_for(2)
+    assert world.ping("a", "c").functions == ["firewall", "monitor"]

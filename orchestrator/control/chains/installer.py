@@ -35,6 +35,10 @@ from orchestrator.steering.paths import RenderedPath, Segment, groups, transit_r
 from orchestrator.steering.rules import Group, Rule
 
 
+class SupersededError(FailedError):
+    """A move gave up waiting for an instance that the next request does not need."""
+
+
 @dataclass(eq=False)
 class Installer:
     """Owns what versions hold. It decides nothing, and only the `Reconciler` calls it."""
@@ -66,7 +70,7 @@ class Installer:
         """Wait for the staged version's instances and hosts. It fails like `install`."""
         async with self._removing_on_failure(state, version):
             for instance in version.instances:
-                await instance.started
+                await self._wait_for(state, instance)
                 if instance.error:
                     raise instance.error
                 self._instances.expect(instance, version.chain)
@@ -78,6 +82,14 @@ class Installer:
                     await scan
                     self._hosts.require_rules(node)
             _require_sound(version)
+
+    async def _wait_for(self, state: PathState, instance: InstanceState) -> None:
+        while not instance.started.done:
+            if self._registry.is_superseded(state, instance.function.name):
+                raise SupersededError("a newer request has taken its place")
+            state.news = Future()
+            instance.started.then(state.news.finish)
+            await state.news
 
     async def wait_until_empty(self, closed: list[Placement]) -> None:
         """Wait until no packet is left on some placements, whose rules have been released."""

@@ -10,7 +10,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 from orchestrator.control.chains.classifier import Classifier
-from orchestrator.control.chains.installer import Installer
+from orchestrator.control.chains.installer import Installer, SupersededError
 from orchestrator.control.chains.keeper import Keeper
 from orchestrator.control.chains.path_allocator import PathAllocator
 from orchestrator.control.chains.placer import FIRST_ATTEMPT, Attempt, Placer
@@ -88,7 +88,7 @@ class Reconciler:
             await self.move(state, chain, placement, "arrival")
         except FailedError as error:
             if state.promised:
-                self._back_off(state, str(error))
+                self._back_off(state, error)
                 return None
             self._forget(state)
             await self._journal.try_flush()
@@ -105,7 +105,7 @@ class Reconciler:
             return await self.move(state, chain, placement, "update", "it was changed")
         except FailedError as error:
             if state.promised != before:
-                self._back_off(state, str(error))
+                self._back_off(state, error)
                 return None
             state.chain = before
             self._registry.save(state)
@@ -131,6 +131,7 @@ class Reconciler:
     def promise(self, state: ChainState) -> None:
         """Hold to a chain as last asked for: from now on its packets take it, or are dropped."""
         state.promised = state.chain
+        state.news.finish()
         self._classifier.update(state)
 
     def note_confirmed(self, state: ChainState, form: Chain) -> None:
@@ -281,8 +282,8 @@ class Reconciler:
             except FailedError as error:
                 if isinstance(error, StartError) and error.function in state.chain.bypass:
                     failed_starts[error.function] += 1
-                problem = str(error)
-                if state.working or isinstance(error, AllocatorError):
+                problem = error
+                if state.working or isinstance(error, AllocatorError | SupersededError):
                     break
                 if number > 1 + failed_starts.total():
                     break
@@ -318,13 +319,17 @@ class Reconciler:
             self._requeue(state, f"{why}, but it cannot move: {reasons[0]}")
         return None
 
-    def _back_off(self, state: PathState, error: str) -> None:
+    def _back_off(self, state: PathState, error: FailedError) -> None:
         """An old form serves while a change is first tried. After that, only if it is as safe."""
+        if isinstance(error, SupersededError):  # The newer request may yet be refused.
+            self._queue.add(state)
+            self._queue.wake(0)
+            return
         self._queue.note_failure(state)
         if state.is_fulfilled:
-            self._requeue(state, error, event="failed")
+            self._requeue(state, str(error), event="failed")
         else:
-            self._take_down(state, error)
+            self._take_down(state, str(error))
 
     # Transitions
 

@@ -22,6 +22,7 @@ class Registry:
         self.chains: dict[str, ChainState] = {}
         self._last_number = 0
         self._watchers: dict[int, list[Chain]] = {}
+        self._waiting: dict[str, list[Chain | None]] = {}
 
     def create(self, kind: type[S], chain: Chain, number: int | None = None) -> S:
         state = kind(number or self._last_number + 1, chain)
@@ -53,6 +54,30 @@ class Registry:
     def note_staged(self, chain: Chain) -> None:
         for staged in self._watchers.values():
             staged.append(chain)
+
+    @contextmanager
+    def requesting(self, id: str, form: Chain | None) -> Iterator[None]:
+        """Note, during a block, that a request wants a chain in another form, or gone."""
+        self._waiting.setdefault(id, []).append(form)
+        if state := self.chains.get(id):
+            state.news.finish()
+        try:
+            yield
+        finally:
+            self._waiting[id].remove(form)
+            if not self._waiting[id]:
+                del self._waiting[id]
+
+    def is_superseded(self, state: PathState, function: str) -> bool:
+        """Tell whether a request waits that frees an acknowledged chain of a function."""
+        return (
+            isinstance(state, ChainState)
+            and state.promised == state.chain
+            and any(
+                form is None or function not in form.functions
+                for form in self._waiting.get(state.chain.id, ())
+            )
+        )
 
     def at_rest(self, ledger: Ledger, keep_idle: bool = False) -> Ledger:
         """Return a copy of the ledger as it will be once the moves under way have ended."""

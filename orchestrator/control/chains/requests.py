@@ -1,5 +1,7 @@
 """Carrying out what users ask: chains that come, change and go, and maintenance."""
 
+from collections.abc import AsyncIterator
+from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass
 
 from orchestrator.control.chains.classifier import Classifier
@@ -82,7 +84,7 @@ class Requests:
 
     async def update(self, chain: Chain) -> Answer:
         chain.check(self._network)
-        async with self._locks.hold(("chain", chain.id)):
+        async with self._taking_over(chain.id, chain):
             state = self._registry.chains.get(chain.id)
             if state is None:
                 return _no_chain(chain.id)
@@ -118,7 +120,7 @@ class Requests:
         return Deferred(self._warnings(chain))
 
     async def remove(self, id: str) -> Answer | None:
-        async with self._locks.hold(("chain", id)):
+        async with self._taking_over(id, None):
             state = self._registry.chains.get(id)
             if state is None:
                 return _no_chain(id)
@@ -127,6 +129,14 @@ class Requests:
             self._metrics.traffic.pop((id, "forward"), None)
             self._metrics.traffic.pop((id, "reverse"), None)
             return Done() if confirmed else None
+
+    @asynccontextmanager
+    async def _taking_over(self, id: str, form: Chain | None) -> AsyncIterator[None]:
+        """Hold a chain's lock, without waiting for the start of an instance that is to go."""
+        async with AsyncExitStack() as stack:
+            with self._registry.requesting(id, form):
+                await stack.enter_async_context(self._locks.hold(("chain", id)))
+            yield
 
     async def drain(self, command: Drain) -> Answer:
         network, resource = self._network, Resource(command.kind, command.name)

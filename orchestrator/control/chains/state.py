@@ -123,6 +123,8 @@ class PathState:
     """Why it is not as desired."""
     last_fault: str | None = None
     """The failure that took it down."""
+    news: Future[None] = field(default_factory=Future)
+    """Finished when a move that waits for an instance should ask whether that is still wanted."""
     has_run: bool = False
     """A version has served it, as far as this controller knows."""
     deleted: bool = False

@@ -14,7 +14,7 @@ from typing import Literal, NamedTuple
 from orchestrator.control.kernel.outbox import Outbox
 from orchestrator.control.kernel.scheduler import Future, Scheduler
 from orchestrator.control.messages.effects import Check
-from orchestrator.control.network.instance_state import InstanceState
+from orchestrator.control.network.instance_state import InstanceState, UnwantedError
 from orchestrator.control.network.probe_sender import ProbeSender
 from orchestrator.control.network.routers import Routers
 from orchestrator.control.network.switches import Switches
@@ -138,6 +138,8 @@ class Health:
             await switch.confirm()
         while True:
             now = scheduler.now()
+            if not state.users:
+                raise UnwantedError(f"instance {state.instance.id} is no longer needed")
             if found.loses_tags or (now > found.untagged_at + LAG_SECONDS and not _evidence(state)):
                 raise FailedError(LOSES_TAGS)
             is_late = now >= deadline

@@ -19,6 +19,10 @@ class StartError(FailedError):
         self.function = function
 
 
+class UnwantedError(FailedError):
+    """An instance lost its last user while it started. That says nothing of its function."""
+
+
 @dataclass(eq=False)
 class InstanceState:
     """`Instances` owns it. `Health` writes what probes show, and `Routers` the last two fields."""

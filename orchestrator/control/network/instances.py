@@ -20,7 +20,12 @@ from orchestrator.control.messages.metrics import Metrics
 from orchestrator.control.messages.records import InstanceRecord
 from orchestrator.control.network.availability import Availability, Exclusion, ResourceFailure
 from orchestrator.control.network.health import Health, failing_open, is_probed
-from orchestrator.control.network.instance_state import InstanceState, StartError, stored_mode
+from orchestrator.control.network.instance_state import (
+    InstanceState,
+    StartError,
+    UnwantedError,
+    stored_mode,
+)
 from orchestrator.control.network.links import Links
 from orchestrator.control.network.ports import End
 from orchestrator.control.network.routers import Routers
@@ -215,7 +220,7 @@ class Instances:
         """Add the last line that the instance's program wrote."""
         words = self._outbox.call(ReadLog(state.instance))
         await self._scheduler.within(LAST_WORDS_SECONDS, [words])
-        return f"{why}. Its last words: {words.result}" if words.result else why
+        return f"{why}. Its last output: {words.result}" if words.result else why
 
     # Starting and stopping
 
@@ -228,7 +233,7 @@ class Instances:
             await self._attach(state, await self._outbox.call(Start(instance)))
             self._health.watch(state, chain)
             await self._health.wait_until_ready(state, state.site in self._suspect)
-        except NotStoredError as error:
+        except (NotStoredError, UnwantedError) as error:
             state.status, state.error = "failed", error
         except FailedError as error:
             why = await self._explained(state, str(error)) if state.numbers else str(error)
