@@ -79,6 +79,7 @@ def _write(kind: str, record: Record) -> Document:
                 "probed": record.probed,
                 **_added(
                     mode=record.mode,
+                    options=record.options,
                     passes_packets=record.passes_packets,
                     macs=record.macs,
                     questions=[
@@ -171,6 +172,7 @@ def _read(kind: str, document: Document) -> Record:
                 numbers=document["numbers"] and tuple(document["numbers"]),
                 probed=document["probed"],
                 mode=document.get("mode"),
+                options=document.get("options"),
                 passes_packets=document.get("passes_packets", False),
                 macs=_pair(document.get("macs")),
                 questions=tuple(

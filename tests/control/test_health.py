@@ -211,3 +211,15 @@ def test_an_acknowledged_update_is_tried_again_if_the_request_that_cut_in_is_ref
     assert world.ask(UpdateChain(replace(MONITORED, bandwidth=1e6))).kind == "conflict"
     world.run_for(2)
     assert world.ping("a", "c").functions == ["firewall", "monitor"]
+
+
+def test_an_instance_from_before_its_drivers_options_changed_is_named_until_it_is_replaced():
+    world = running(square({"b": 4}, firewall={"driver": {"run": "old"}}), [GUARDED])
+    world.reload(network=square({"b": 4}, firewall={"driver": {"run": "old"}, "cost": 1})).ready()
+    assert world.controller.doctor() == []
+    world.reload(network=square({"b": 4}, firewall={"driver": {"run": "new"}})).ready()
+    (finding,) = world.restart().ready().controller.doctor()
+    assert (finding.subject, "still runs with" in finding.message) == ("instance firewall-1", True)
+    world.ask(UpdateChain(replace(GUARDED, dedicated=("firewall",))))
+    world.run_for(1)
+    assert world.controller.doctor() == []

@@ -62,6 +62,8 @@ class InstanceRecord(NamedTuple):
     macs: tuple[int, int] | None = None
     questions: tuple[tuple[int, Claim], ...] = ()
     """What a routed instance has asked by each port, so that rules answer it from then on."""
+    options: str | None = None
+    """A digest of the driver's options when it started. None: not known."""
 
 
 class HostsRecord(NamedTuple):

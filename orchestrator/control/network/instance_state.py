@@ -1,5 +1,7 @@
 """An instance, and how it is doing."""
 
+import json
+import zlib
 from dataclasses import dataclass, field
 from typing import Literal
 
@@ -45,6 +47,8 @@ class InstanceState:
     """The probes that are sent while it runs come through it."""
     passes_packets: bool = False
     """When it started, it passed a packet like its chain's."""
+    options: str | None = None
+    """A digest of the driver's options when it started."""
     misses: int = 0
     macs: dict[int, int] = field(default_factory=dict)
     """A routed instance's own MAC addresses, by port."""
@@ -60,6 +64,10 @@ class InstanceState:
         known = [self.macs[port] for port in self.numbers or () if port in self.macs]
         return (known[0], known[1]) if len(known) == 2 else None
 
+    @property
+    def is_outdated(self) -> bool:
+        return self.options not in (None, digest_of_options(self.function))
+
     def record(self) -> InstanceRecord:
         if self.status != "running":
             return InstanceRecord(self.instance, None, None, self.probed)
@@ -69,8 +77,17 @@ class InstanceState:
             passes_packets=self.passes_packets,
             macs=self.mac_pair,
             questions=tuple((port, claim) for (port, _), claim in self.questions.items()),
+            options=self.options,
         )
 
 
 def stored_mode(function: Function) -> Mode | None:
     return None if function.mode == "tagged" else function.mode
+
+
+def digest_of_options(function: Function) -> str | None:
+    """Return what tells whether new instances would be set up otherwise. A pool sets up none."""
+    if function.driver.get("name") == "pool":
+        return None
+    text = json.dumps(dict(function.driver), sort_keys=True, default=str)
+    return f"{zlib.crc32(text.encode()):08x}"

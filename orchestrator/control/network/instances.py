@@ -24,6 +24,7 @@ from orchestrator.control.network.instance_state import (
     InstanceState,
     StartError,
     UnwantedError,
+    digest_of_options,
     stored_mode,
 )
 from orchestrator.control.network.links import Links
@@ -41,6 +42,10 @@ from orchestrator.model.plan import Instance
 PORT_WAIT_SECONDS = 5.0
 LAST_WORDS_SECONDS = 2.0
 CHECKS_PER_SECOND = 20
+OUTDATED = (
+    "it still runs with the driver's options from before the scenario changed; "
+    "docs/guides/functions.md says how to replace it"
+)
 
 
 @dataclass(eq=False)
@@ -158,6 +163,7 @@ class Instances:
         state.passes_packets = record.passes_packets or record.probed != state.probed
         state.macs = dict(zip(record.numbers or (), record.macs or (), strict=False))
         state.questions = {(port, each.asks_for): each for port, each in record.questions}
+        state.options = record.options
         state.started.finish()
         self.states[instance.id] = state
         self._ledger.open(instance)
@@ -168,6 +174,8 @@ class Instances:
         else:
             self._health.watch(state)
             self._routers.update(state)
+            if state.is_outdated:
+                self._events.add("instance", f"instance {instance.id}: {OUTDATED}")
 
     async def adopt(self) -> None:
         """Ask the drivers about the stored instances, and stop those that no chain took up."""
@@ -239,7 +247,7 @@ class Instances:
             why = await self._explained(state, str(error)) if state.numbers else str(error)
             self._hold_off(state, why)
         else:
-            state.status = "running"
+            state.status, state.options = "running", digest_of_options(state.function)
             self._save(state)
             self._warn_if_unproven(state)
             self._suspect.discard(state.site)

@@ -11,7 +11,7 @@ from orchestrator.control.kernel.journal import Journal
 from orchestrator.control.messages.views import Finding
 from orchestrator.control.network.hash_check import ONE_WAY
 from orchestrator.control.network.health import is_probed
-from orchestrator.control.network.instances import Instances
+from orchestrator.control.network.instances import OUTDATED, Instances
 from orchestrator.control.network.links import Links, LinkState
 from orchestrator.control.network.switch import SwitchState
 from orchestrator.control.network.switches import Switches
@@ -152,6 +152,8 @@ class Doctor:
                     "no health probe has come through it, so a silent failure would go unnoticed"
                 )
                 yield Finding("warning", f"instance {state.instance.id}", message)
+            if state.function is function and state.status == "running" and state.is_outdated:
+                yield Finding("warning", f"instance {state.instance.id}", OUTDATED)
 
     def _is_missed(self, function: Function) -> bool:
         """Tell whether a function's failure to start still keeps any chain from anything."""
