@@ -135,8 +135,8 @@ class Placer:
         if isinstance(kept, Rejection) or (kept and not self._keeper.obstacles(state, kept)):
             return kept
         found = self.place(chain, state, attempt)
-        is_held = state.working and self._keeper.members(state, chain)
-        is_held = is_held and not plain_cause(chain, self._ledger)
+        members = state.working and self._keeper.members(state, chain)
+        is_held = members and not plain_cause(chain, self._ledger)
         if isinstance(found, Rejection) and is_held and found.constraint != "connectivity":
             advice = "it keeps its stateful or pinned instances; to give them up, remove the chain"
             return replace(found, reason=f"{found.reason}; {advice}")
