@@ -1,9 +1,11 @@
 """Reading the end of what a program wrote to a file."""
 
 import os
+import re
 from typing import IO
 
 _TAIL_BYTES = 4096
+_TRY_HELP = re.compile(r"Try .*\bhelp\b")
 
 
 def last_lines(output: IO[bytes]) -> list[str]:
@@ -14,4 +16,6 @@ def last_lines(output: IO[bytes]) -> list[str]:
 
 
 def last_line(output: IO[bytes]) -> str:
-    return "".join(last_lines(output)[-1:])
+    """Return the last line, but for a pointer to the program's help that follows its error."""
+    lines = last_lines(output)
+    return "".join([line for line in lines if not _TRY_HELP.match(line)][-1:] or lines[-1:])

@@ -15,6 +15,7 @@ def cautions(scenario: Scenario) -> Iterator[str]:
     yield from _unplaceable(scenario)
     yield from _spread_translations(scenario)
     yield from _unstated_modes(network)
+    yield from _hasty_startups(network)
     yield from _unknown_cables(network)
     for chain, caution in scenario_cautions(chains, Addresses(network)):
         yield f"chain {chain.id!r}: {caution}"
@@ -42,6 +43,15 @@ def _unstated_modes(network: Network) -> Iterator[str]:
             yield (
                 f"function {name!r} states no `mode`, so it gets VLAN-tagged frames and must "
                 "return them tagged: give `mode: bridge`, `routed` or `tap`, or confirm `tagged`"
+            )
+
+
+def _hasty_startups(network: Network) -> Iterator[str]:
+    for name, function in network.functions.items():
+        if function.startup and function.startup < 1000:
+            yield (
+                f"function {name!r} has a `startup` of {function.startup:g} ms: "
+                f"if seconds were meant, write `{function.startup:g} s`"
             )
 
 

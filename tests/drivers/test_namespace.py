@@ -65,6 +65,15 @@ def test_the_next_controller_adopts_it_and_leaves_nothing(namespace_driver, ovs,
     assert not successor.check(INSTANCE, ports)
 
 
+def test_a_oneshot_is_plugged_in_only_once_it_has_ended(namespace_driver, ovs, tmp_path):
+    options = script("sleep 1.5; touch $0/loaded", tmp_path) | {"oneshot": True}
+    with pytest.raises(DriverError, match=r"has not ended within 0\.2 s"):
+        namespace_driver(options, mode="routed", startup=200).start(INSTANCE)
+    assert ovs.vsctl("list-ports", "br1").split() == []
+    namespace_driver(options, mode="routed").start(INSTANCE)
+    assert (tmp_path / "loaded").exists()
+
+
 def test_two_networks_may_use_the_same_names(namespace_driver, ovs):
     one, other = (namespace_driver({"kind": "pass"}, datapath_id=n) for n in (1, 2))
     ports, others = one.start(INSTANCE), other.start(INSTANCE)
@@ -95,6 +104,7 @@ def test_a_namesake_with_another_program_is_replaced(namespace_driver):
     [
         ("/no/such/program", 1, "'/no/such/program' cannot be run.*No such file"),
         ("sh -c 'sleep 600 & echo no licence >&2; exit 3'", 1, "status 3: no licence$"),
+        ("iptables -A FORWARD --nonsense", 1, 'status 2: .*unknown option "--nonsense"$'),
         ("sh -c 'kill -KILL $$'", 1, r"killed by signal 9 \(Killed\)$"),
         ("true", 3, "no bridge has the datapath id 0000000000000003"),
     ],

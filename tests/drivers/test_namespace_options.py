@@ -27,6 +27,10 @@ UNTAGGED, ROUTED = {"tagged": False}, {"mode": "routed"}
         ({"run": "true", "kind": "pass"}, {}, "cannot go with `run`"),
         ({"run": "true", "address": "192.0.2.1"}, {"mode": "bridge"}, "`mode: routed`"),
         ({"run": "true", "address": "fe80::1%x\nlink delete lo"}, ROUTED, "valid IP"),
+        ({"kind": "pass", "oneshot": True}, {}, "needs `run`"),
+        ({"run": "echo starting && iptables -P FORWARD DROP"}, {}, "'&&' would be an argument"),
+        ({"run": "echo 'a;b'\niptables -P FORWARD DROP\n"}, {}, "no shell runs this"),
+        ({"run": "ids > log"}, {}, "'>' would be an argument"),
         ({"run": "up {in_port}"}, {}, "unknown value {in_port}"),
     ],
 )

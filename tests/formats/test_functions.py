@@ -116,6 +116,12 @@ def test_check_asks_for_the_mode_of_a_users_own_function(function, warns):
     assert ["function 'fw' states no `mode`" in each for each in warnings] == [True] * warns
 
 
+@pytest.mark.parametrize(("startup", "warns"), [("30", True), ("30 s", False)])
+def test_check_warns_of_a_startup_that_was_probably_meant_in_seconds(sfc, save, startup, warns):
+    run = sfc("check", save(site(f"startup: {startup}")))
+    assert ("write `30 s`" in " ".join((run.out + run.err).split())) == warns
+
+
 def test_a_spread_step_is_shown_written_and_read_back(sfc, save):
     path = save(site("scale_out: true", "bandwidth: 1000"))
     assert "ash > rack [fw-1 + fw-2] > ash > elm" in sfc("plan", path).out

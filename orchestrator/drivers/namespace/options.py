@@ -1,5 +1,6 @@
 """The driver's options, and the recipe that they make together with a function's mode."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Annotated
@@ -13,6 +14,9 @@ from orchestrator.drivers.namespace.recipe import SIDES, Address, Recipe, router
 from orchestrator.drivers.options import ONE_OR_MANY, Options, bad_option
 from orchestrator.model.network import Function
 
+ONESHOT_LIMIT = 20_000
+"""In ms, for a function that states no `startup`."""
+
 _TransportPort = Annotated[int, Field(ge=1, le=65535)]
 _KIND_BY_NAME: dict[str, Kind] = {"firewall": "firewall", "marker": "marker"}
 _KIND_OF_OPTION = {"block": "firewall", "dscp": "marker", "address": "nat"}
@@ -20,6 +24,7 @@ _KIND_OF_OPTION = {"block": "firewall", "dscp": "marker", "address": "nat"}
 
 class NamespaceOptions(Options):
     run: templates.Command | None = None
+    oneshot: bool = False
     environment: Mapping[str, str] = {}
     address: Annotated[tuple[IPvAnyAddress, ...], ONE_OR_MANY] = ()
     kind: Kind | None = None
@@ -46,7 +51,8 @@ def recipe(function: Function, options: NamespaceOptions, macs: Sequence[str] = 
     base = router(sides, options.address, macs) if mode == "routed" else Recipe(sides)
     match kind:
         case None:
-            return replace(kinds.counting(base), run=options.run or ())
+            limit = (function.startup or ONESHOT_LIMIT) / 1000 if options.oneshot else None
+            return replace(kinds.counting(base), run=options.run or (), ends_within=limit)
         case "firewall":
             return kinds.stateless(base, mode, kinds.firewall_rules(options.block))
         case "marker":
@@ -60,6 +66,10 @@ def recipe(function: Function, options: NamespaceOptions, macs: Sequence[str] = 
 
 def _check_program(function: Function, options: NamespaceOptions) -> None:
     templates.check_placeholders(function, "run", options.run, (*templates.VALUES, "directory"))
+    given = function.driver.get("run")
+    if isinstance(given, str) and (operator := _shell_operator(given)):
+        message = f"no shell runs this, so {operator} would be an argument; write [sh, -ec, SCRIPT]"
+        raise bad_option(function, message, "run")
     for option in "kind", "block", "dscp":
         if option in options.model_fields_set:
             raise bad_option(function, "this option cannot go with `run`", option)
@@ -67,13 +77,21 @@ def _check_program(function: Function, options: NamespaceOptions) -> None:
         raise bad_option(function, "only an instance in `mode: routed` has addresses", "address")
 
 
+def _shell_operator(command: str) -> str | None:
+    """Return what only a shell would understand. Ignored, it could leave a firewall open."""
+    bare = re.sub(r"\\.|'[^']*'|\"(?:\\.|[^\"\\])*\"", "x", command.strip(), flags=re.DOTALL)
+    found = re.search(r"&&|\|\||[;|\n]|(?<=\s)[&<>]", bare)
+    return found and repr(found[0])
+
+
 def _check_kind(function: Function, options: NamespaceOptions, kind: Kind) -> None:
     mode = function.effective_mode
     for option, needed in _KIND_OF_OPTION.items():
         if option in options.model_fields_set and kind != needed:
             raise bad_option(function, f"this option needs `kind: {needed}`", option)
-    if options.environment:
-        raise bad_option(function, "this option needs `run`", "environment")
+    for option in "environment", "oneshot":
+        if getattr(options, option):
+            raise bad_option(function, "this option needs `run`", option)
     if mode not in kinds.MODES[kind]:
         keys = ("`tagged: false`" if m == "untagged" else f"`mode: {m}`" for m in kinds.MODES[kind])
         message = f"a {kind} function cannot be in {mode} mode, so it needs {' or '.join(keys)}"

@@ -3,10 +3,11 @@
 import json
 import sys
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
 
 from orchestrator.drivers.namespace import linux
+from orchestrator.drivers.namespace.recipe import Recipe
 from orchestrator.drivers.output import last_line
 from orchestrator.model.errors import FailedError
 
@@ -22,21 +23,26 @@ class Program:
     def __init__(self, namespace: str, directory: Path) -> None:
         self._namespace, self._directory = namespace, directory
 
-    def start(
-        self, command: Sequence[str], environment: Mapping[str, str], devices: Sequence[str]
-    ) -> None:
+    def start(self, recipe: Recipe, environment: Mapping[str, str]) -> None:
         """Start it, and wait until it has ended or gone quiet. Raise FailedError if it fails."""
         order = {
             "directory": str(self._directory),
-            "command": command,
+            "command": recipe.run,
             "environment": environment,
-            "devices": devices,
+            "devices": recipe.sides,
         }
         supervisor = sys.executable, "-I", "-S", _SUPERVISOR
         linux.run("ip", "netns", "exec", self._namespace, *supervisor, input=json.dumps(order))
-        self._settle()
+        name, limit = f"the run command {recipe.run[0]!r}", recipe.ends_within
+        if limit is None:
+            self._settle()
+        else:
+            linux.wait_until(lambda: self._outcome() is not None, limit, every=0.05)
         if self.failure():
-            raise FailedError(self.last_words(f"the run command {command[0]!r}"))
+            raise FailedError(self.last_words(name))
+        if limit is not None and self._outcome() is None:
+            late = f"{name} has not ended within {limit:g} s"
+            raise FailedError(": ".join(filter(None, [late, self.last_words()])))
 
     def failure(self) -> str:
         """Return how it failed, or "" if it runs, ended with status 0, or does not exist."""

@@ -29,6 +29,8 @@ class Recipe:
     """For nftables."""
     run: tuple[str, ...] = ()
     """The program and its arguments."""
+    ends_within: float | None = None
+    """The seconds to wait for the program to end, if it is to."""
 
 
 def mac_text(mac: int) -> str:

@@ -128,7 +128,7 @@ class Sandbox:
             self._make(recipe, outer)
             if recipe.run:
                 self.scratch.mkdir()
-                self.program.start(recipe.run, environment or {}, recipe.sides)
+                self.program.start(recipe, environment or {})
             # After the program, which may begin with `flush ruleset`.
             linux.nft(self.namespace, recipe.rules)
             changes = [word for device in outer for word in ("--", "add-port", bridge, device)]

@@ -38,7 +38,7 @@ def test_it_outlives_the_controller_and_ends_with_the_lab(tmp_path, runtime):
         lab.forget_neighbours("a", "c")
         in_instance(lab, nat, "ip", "neighbour", "flush", "all")
         assert_works(lab, 8081)
-        command = "tcpdump", "-nr", tmp_path / f"{recorder}.pcap", "tcp src port 8081"
+        command = "tcpdump", "-nr", *tmp_path.glob(f"{recorder}.*.pcap"), "tcp src port 8081"
         wait_for(lambda: subprocess.run(command, capture_output=True).stdout, what="the copies")
         lab.command("start-controller")
         assert steps(lab.wait_for_chain("out")) == before

@@ -94,7 +94,7 @@ def test_the_intercepting_proxy(lab):
 def test_the_recorder(lab):
     [id] = steps(lab.add_chain(CHAINS["recorded"]))
     assert lab.ping("lyon", "turin")
-    command = "tcpdump", "-enr", lab.directory.with_name(f"{id}.pcap")
+    command = "tcpdump", "-enr", *lab.directory.parent.glob(f"{id}.*.pcap")
 
     def with_the_reply():
         text = subprocess.run(command, capture_output=True, text=True).stdout
