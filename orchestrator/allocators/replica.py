@@ -44,8 +44,13 @@ def apply_patch(patch: Patch, target: Any) -> None:
 
 def _between_tables(old: dict[Any, Any], new: dict[Any, Any]) -> Patch:
     """Keys stay in place as far as they keep their order. The rest are appended again."""
-    keys, remaining = list(new), iter(old)
-    in_place = next((i for i, key in enumerate(keys) if key not in remaining), len(keys))
-    kept, appended = keys[:in_place], keys[in_place:]
-    changed = [key for key in kept if old[key] is not new[key] and old[key] != new[key]]
-    return Patch(list(old.keys() - kept), {key: new[key] for key in changed + appended})
+    keys, known = list(new), list(old)
+    if keys[: len(known)] == known:  # As after any arrival, and far quicker to find out.
+        in_place, removed, before = len(known), [], list(old.values())
+    else:
+        remaining = iter(known)
+        in_place = next((i for i, key in enumerate(keys) if key not in remaining), len(keys))
+        removed, before = list(old.keys() - keys[:in_place]), [old[k] for k in keys[:in_place]]
+    triples = zip(keys, before, new.values(), strict=False)
+    changed = [key for key, was, now in triples if was is not now and was != now]
+    return Patch(removed, {key: new[key] for key in changed + keys[in_place:]})

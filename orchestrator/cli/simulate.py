@@ -43,6 +43,7 @@ def simulate_(
             help="Replay this table of chains, each with an arrival and a duration, and draw none.",
         ),
     ] = None,
+    encoding: Annotated[str | None, Option(help="The trace's code page, such as cp1251.")] = None,
     load: Annotated[
         list[str] | None,
         Option(
@@ -104,7 +105,7 @@ def simulate_(
     )
     loads: Sequence[int | Workload]
     if trace:
-        workload = Workload.replayed(read_trace(trace, network), warm_up)
+        workload = Workload.replayed(read_trace(trace, network, encoding), warm_up)
         loads = [workload]
         about = {"trace": str(trace), "duration": workload.end - workload.start}
     else:
