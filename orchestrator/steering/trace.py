@@ -80,13 +80,13 @@ def _fits(packet: Packet, match: Fields) -> bool:
 
 def _value(name: str, given: int | tuple[int, int]) -> str:
     value, mask = (given, None) if isinstance(given, int) else given
-    if name.startswith(("ipv4_", "ipv6_", "arp_")):
+    if name in ("eth_dst", "eth_src", "arp_sha", "arp_tha", "ipv6_nd_sll", "ipv6_nd_tll"):
+        return "/".join(part.to_bytes(6).hex(":") for part in (value, mask) if part is not None)
+    if name != "arp_op" and name.startswith(("ipv4_", "ipv6_", "arp_")):
         kind = IPv6Network if name.startswith("ipv6_") else IPv4Network
         return str(kind(value).network_address if mask is None else kind((value, mask.bit_count())))
     if name == "vlan_vid":
         return str(value & ~VLAN_PRESENT) if value else "none"
     if name == "eth_type":
         return f"{value:#06x}"
-    if name in ("eth_dst", "eth_src"):
-        return "/".join(part.to_bytes(6).hex(":") for part in (value, mask) if part is not None)
     return str(value) if mask is None else f"{value}-{value | ~mask & 0xFFFF}"
