@@ -67,14 +67,16 @@ def _against_load(figure: Figure, outcomes: Sequence[Outcome], styles: dict[str,
 def _against_time(figure: Figure, timelines: Sequence[Timeline], styles: Sequence[Style]) -> None:
     acceptance, cost = figure.subplots(1, 2, sharex=True)
     for line, style in zip(timelines, styles, strict=True):
-        times = [*line.times, line.duration]
+        times = [*line.times, max(line.duration, line.times[-1])]
         shares = [100 * share for share in (*line.acceptance, line.acceptance[-1])]
         acceptance.step(times, shares, where="post", linewidth=1.3, **style)
         cost.step(times, [*line.costs, line.costs[-1]], where="post", linewidth=1.3, **style)
     acceptance.set_ylabel("arrivals accepted so far (%)")
     cost.set_ylabel("cost")
     cost.set_ylim(bottom=0)
-    warm_up = timelines[0].warm_up
+    warm_up, duration = timelines[0].warm_up, timelines[0].duration
+    if duration:  # A trace's last departures may be far off.
+        cost.set_xlim(-0.02 * duration, 1.05 * duration)
     for axes in figure.axes:
         axes.set_xlabel("time since the first arrival")
         if warm_up > math.ulp(0.0):

@@ -53,10 +53,14 @@ def _row(policy: str, load: float, event: Event, network: Network) -> list[str]:
     cells = (
         *(policy, load, event.time, event.kind, chain.id, *event.arrival.ends, chain.bandwidth),
         *(int(event.counted), event.constraint, event.reason),
-        *((_route(placement), placement.latency(network)) if placement else ("", "")),
-        *(totals.chains, totals.bandwidth, totals.instances, totals.cost),
+        *((_route(placement), _rounded(placement.latency(network))) if placement else ("", "")),
+        *(totals.chains, _rounded(totals.bandwidth), totals.instances, _rounded(totals.cost)),
     )
     return [as_text(c) if isinstance(c, str) else str(c).removesuffix(".0") for c in cells]
+
+
+def _rounded(total: float) -> float:
+    return float(f"{total:.12g}")
 
 
 def _route(placement: Placement) -> str:

@@ -162,7 +162,7 @@ def simulate(
     agenda += ((at, _THE_REST, run.measure) for at in workload.samples)
     try:
         for at, _, action in sorted(agenda, key=lambda entry: entry[:2]):
-            if at <= workload.end:
+            if at <= workload.end or workload.plays_out:
                 run.advance(at)
                 action()
     finally:
@@ -206,9 +206,10 @@ class _Run:
         self._weights: list[float] = []
 
     def advance(self, to: float) -> None:
-        elapsed = to - max(self._now, self._workload.counts_from)
+        begins, ends = self._workload.counts_from, self._workload.end
+        elapsed = min(to, ends) - max(self._now, begins)
         if elapsed > 0 and not self._workload.samples:
-            self.measure(elapsed / (self._workload.end - self._workload.counts_from))
+            self.measure(elapsed / (ends - begins))
         self._now = to
 
     def measure(self, weight: float = 1.0) -> None:
@@ -217,8 +218,8 @@ class _Run:
 
     def means(self) -> tuple[float, float, float]:
         """Return those of the cost, the bandwidth and the instances."""
-        columns = zip(*self._samples or [self._running.totals], strict=True)
-        cost, bandwidth, instances, _ = (fmean(each, self._weights or None) for each in columns)
+        columns = zip(*self._samples, strict=True)
+        cost, bandwidth, instances, _ = (fmean(each, self._weights) for each in columns)
         return cost, bandwidth, instances
 
     def arrive(self, arrival: Arrival) -> None:

@@ -49,6 +49,8 @@ class Workload:
     """The mean, in the workload's unit of time."""
     samples: Sequence[float] = ()
     """The moments that means are taken over. With none, they are exact means over time."""
+    plays_out: bool = False
+    """The chains that run at the end still depart."""
 
     @classmethod
     def drawn(
@@ -62,7 +64,10 @@ class Workload:
     def replayed(
         cls, trace: Iterable[tuple[Chain, float, float]], warm_up: float = 0.0
     ) -> "Workload":
-        """Take each chain with its arrival and duration. The run ends with the last departure."""
+        """Take each chain with its arrival and duration. Results end with the last arrival.
+
+        The time in which the network then empties would lower every mean.
+        """
         rows = sorted(trace, key=lambda row: row[1])
         if not rows:
             raise BadInputError("the trace has no chains")
@@ -76,10 +81,16 @@ class Workload:
                 f"warm up: {warm_up:g} is not from 0 to {_sum(last, -start):g}, "
                 "the time from the first arrival to the last"
             )
-        end = max([last, *(each.leaves for each in arrivals if each.leaves < math.inf)])
-        holding_time = fmean(min(each.leaves, end) - each.arrives for each in arrivals)
-        load = holding_time / (end - start) * len(arrivals) if end > start else 0.0
-        return cls(arrivals, float(f"{load:.6g}"), start, end, _sum(start, warm_up), holding_time)
+        if last > start:
+            load = math.fsum(min(a.leaves, last) - a.arrives for a in arrivals) / (last - start)
+        else:
+            load = len(arrivals)
+        counts_from, holding_time = _sum(start, warm_up), fmean(row[2] for row in rows)
+        return cls(
+            *(arrivals, float(f"{load:.6g}"), start, last, counts_from, holding_time),
+            samples=() if counts_from < last else (last,),
+            plays_out=True,
+        )
 
 
 def draw_arrivals(

@@ -79,8 +79,8 @@ def test_a_trace_in_any_order_and_from_any_time_gives_exact_means(replay, offset
     assert story(events) == "x accepted, y rejected, x departed, z accepted, z departed"
     assert [int(each["time"]) - offset for each in events] == [0, 5, 10, 30, 40]
     assert [each["cost"] for each in events] == ["30", "30", "0", "30", "0"]
-    assert (outcome["arrivals"], outcome["accepted"], outcome["load"]) == (3, 2, 21 / 40)
-    assert (outcome["mean_cost"], outcome["mean_bandwidth"]) == (15, 5)
+    assert (outcome["arrivals"], outcome["accepted"], outcome["load"]) == (3, 2, 0.366667)
+    assert (outcome["mean_cost"], outcome["mean_bandwidth"]) == pytest.approx((10, 10 / 3))
     assert (events[0]["source"], events[0]["route"]) == ("h1", "a > b [firewall-1]")
     assert events[1]["constraint"] == "bandwidth" and events[1]["reason"].startswith("bandwidth")
 
@@ -102,7 +102,12 @@ def test_at_one_moment_departures_come_first_and_then_rows_in_order(replay, trac
 def test_the_warm_up_is_played_and_recorded_but_not_counted(replay):
     outcome, events = replay([("x", 100, 20), ("y", 110, 1), ("z", 130, 20)], "--warm-up", "10")
     assert [each["counted"] for each in events] == ["0", "1", "1", "1", "1"]
-    assert (outcome["arrivals"], outcome["accepted"], outcome["mean_cost"]) == (2, 1, 22.5)
+    assert (outcome["arrivals"], outcome["accepted"], outcome["mean_cost"]) == (2, 1, 15)
+
+
+def test_a_trace_of_one_moment_reports_that_moment(replay):
+    outcome, _ = replay([("x", 5, 1e9), ("y", 5, 1)])
+    assert (outcome["load"], outcome["accepted"], outcome["mean_cost"]) == (2, 1, 30)
 
 
 def test_names_stay_text_in_the_record(replay):
