@@ -475,3 +475,8 @@ def test_the_tables_of_the_reference(sfc, save, tmp_path):
     assert [timed.duration for timed in read_trace(trace, scenario.network)] == [90, 30]
     (sections,) = blocks("reference/tables.md", "text")
     assert load_topology(save(sections)).network.nodes["lyon"].cores == 8
+
+
+def test_nodes_that_are_named_like_headings(read):
+    assert len(read("links", "node1 node2\nnode2 node3\n")) == 2
+    assert len(read("links", "node1 node2\nash oak\n")) == 1

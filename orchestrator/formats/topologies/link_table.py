@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from string import digits
 from typing import Any
 
 from orchestrator.formats.documents import parse
@@ -10,7 +11,13 @@ from orchestrator.formats.tables.edge_lists import is_matrix, read_edge_list
 from orchestrator.formats.tables.headings import SOURCE_NAMES, TARGET_NAMES, Heading, to_heading
 from orchestrator.formats.tables.numbers import Numbers
 from orchestrator.formats.tables.rows import Row, Sheet, is_plain
-from orchestrator.formats.tables.table import EMPTY_CELLS, Table, find_heading, read_table
+from orchestrator.formats.tables.table import (
+    EMPTY_CELLS,
+    HeadingRow,
+    Table,
+    find_heading,
+    read_table,
+)
 from orchestrator.formats.text import LineError
 from orchestrator.formats.topologies.attributes import AttributeReader
 from orchestrator.formats.topologies.graph import Graph, add_named_nodes, read_value
@@ -108,6 +115,8 @@ def _link_table(sheet: Sheet, reader: AttributeReader) -> Table | None:
         return bool(names_of(heading) & (_KNOWN | asked) or meanings("link", heading.name, {}))
 
     found = find_heading(sheet, is_known)
+    if found and _is_a_link(found, sheet):
+        found = None
     if found is None or not found.is_sure:
         if is_matrix(sheet):
             raise BadInputError("this is a matrix; give it as --demands, beside a table of links")
@@ -116,6 +125,16 @@ def _link_table(sheet: Sheet, reader: AttributeReader) -> Table | None:
         if found is None or not found.fits or is_plain(found.separator):
             return None
     return read_table(sheet, found, MAX_LINKS, "links")
+
+
+def _is_a_link(found: HeadingRow, sheet: Sheet) -> bool:
+    """Tell whether `node1 node2` is no row of headings, since other rows have nodes so named."""
+    cells = found.row.filled
+    if len(cells) != 2 or found.row.comment or not cells[0][-1].isdigit():
+        return False
+    stem, sample = cells[0].rstrip(digits), dict(sheet.samples())[found.separator]
+    others = (cell for row in sample if row.filled != cells for cell in row.filled)
+    return any(cell.rstrip(digits) == stem for cell in others)
 
 
 def _column(table: Table, wanted: str) -> int | None:
