@@ -293,3 +293,23 @@ def test_a_trace_names_each_instance(mode):
     forward = [hop for hop in hops if hop.direction == "forward"]
     assert [hop.instance for hop in forward if hop.instance] == ["firewall-1", "monitor-1"]
     assert (forward[-1].node, forward[-1].out_port) == ("c", 1)
+
+
+@pytest.mark.parametrize("restart", [False, True])
+def test_a_removed_chains_tap_runs_for_as_long_as_an_absent_switch_passes_its_packets(restart):
+    chain = replace(WEB, functions=FIREWALL)
+    world = running(network("tap"))
+    world.add(chain)
+    for node in "abc":
+        world.set_reachable(node, False)
+    world.run_for(1)
+    world.ask(RemoveChain("web"))
+    if restart:
+        world.crash()
+        world.start()
+    world.run_for(30)
+    assert world.ping("a", "c").functions == ["firewall"]
+    for node in "abc":
+        world.set_reachable(node, True)
+    world.run_for(5)
+    assert not world.ping("a", "c").delivered and world.leftovers() == []

@@ -306,6 +306,8 @@ class Instances:
     async def _stop(self, state: InstanceState) -> None:
         instance = state.instance
         await state.started
+        if state.function.mode == "tap":
+            await self._outlast_rules(state)
         state.status, failures = "stopping", 0
         self._save(state)
         self._routers.update(state)
@@ -329,6 +331,13 @@ class Instances:
         self._journal.put("instance", instance.id, None)
         self._availability.note_capacity()
         state.stopped.finish()
+
+    async def _outlast_rules(self, tap: InstanceState) -> None:
+        """A switch that is out of step may keep the rules, and packets would go on past the tap."""
+        switch = self._switches.by_node[tap.instance.node]
+        if tap.status == "running" and not switch.in_step:
+            tap.stopped.finish()
+            await self._scheduler.until(lambda: switch.in_step or tap.status != "running")
 
     def _exclude(self, state: InstanceState, excluded: bool = True) -> None:
         self._availability.exclude(
