@@ -100,7 +100,9 @@ class Machine:
 
     def wait_until_sound(self):
         self.wait_for_api()
-        wait_for(lambda: self.succeeds("sfc status"), 300, "the controller to lead", every=1)
+        # While the controller compiles its search, the API is up and doctor has nothing to print.
+        doctor = "sfc doctor --json"
+        wait_for(lambda: self.run(doctor, check=False).stdout, 300, "the controller to lead", every=1)
         self.wait_for_findings(lambda found: not found)
 
     def _inside(self, script):
