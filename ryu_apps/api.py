@@ -15,7 +15,7 @@ from typing import Any
 from orchestrator.api.escaping import path_to
 from orchestrator.client import RefusedError, UnavailableError
 from orchestrator.model.errors import BadInputError, FailedError
-from ryu_apps import CONTROLLER_APP
+from ryu_apps import CONTROLLER_APP, CONTROLLER_NAME
 from ryu_apps.runtime import MANAGERS_THREAD, app_manager
 
 __all__ = ["add_chain", "get_chains", "remove_chain"]
@@ -69,13 +69,13 @@ def _controller(app: Any) -> Any:
     if threading.get_ident() == MANAGERS_THREAD:  # So nothing else would start it meanwhile.
         if not any(each is app for each in app_manager.SERVICE_BRICKS.values()):
             raise FailedError("the apps are still being made: ask from `start` or later")
-        if controller := find("SfcController"):
+        if controller := find(CONTROLLER_NAME):
             controller.open()
             return controller
     else:
         deadline = time.monotonic() + START_SECONDS
         while time.monotonic() < deadline:
-            if (controller := find("SfcController")) and controller.has_opened:
+            if (controller := find(CONTROLLER_NAME)) and controller.has_opened:
                 return controller
             time.sleep(_POLL_SECONDS)
     raise FailedError(f"{CONTROLLER_APP} does not run in this manager")

@@ -15,7 +15,7 @@ from functools import partial
 from typing import Any, NoReturn
 
 from orchestrator.model.errors import BadInputError, FailedError
-from ryu_apps import CONTROLLER_APP
+from ryu_apps import CONTROLLER_APP, CONTROLLER_NAME
 
 
 def run_on_os_ken(variables: Mapping[str, str], apps: Sequence[str], options: list[str]) -> None:
@@ -67,10 +67,12 @@ def _put_controller_first(manager_class: Any) -> None:
 
     def load_in_order(self: Any, names: list[str]) -> None:
         load_apps(self, names)
-        if "ryu_apps.api" in sys.modules:
+        # By its class's name, since it may have been loaded both as a file and as a module.
+        others = {k: c for k, c in self.applications_cls.items() if c.__name__ != CONTROLLER_NAME}
+        if others != self.applications_cls or "ryu_apps.api" in sys.modules:
+            self.applications_cls = {}
             load_apps(self, [CONTROLLER_APP])
-        if controller := self.applications_cls.get(CONTROLLER_APP):
-            self.applications_cls = {CONTROLLER_APP: controller, **self.applications_cls}
+            self.applications_cls |= others
 
     def instantiate_guarded(self: Any, name: str | None, cls: type, *args: Any, **kw: Any) -> Any:
         if name == CONTROLLER_APP:

@@ -6,6 +6,8 @@ all of them end with the machine's first process.
 
 import json
 import os
+import re
+import shlex
 import signal
 import subprocess
 import sys
@@ -14,6 +16,8 @@ from pathlib import Path
 
 from tests.support.waiting import wait_for
 
+MN = shlex.join(["/usr/bin/python3", "-u", str(Path(__file__).with_name("stock_mn.py"))])
+PROMPT = "mininet> "
 _BOOT = """
 mount -t tmpfs tmpfs /run
 mount -t sysfs sysfs /sys
@@ -80,6 +84,23 @@ class Machine:
     def log(self, name):
         return (self.home / f"{name}.log").read_text(errors="replace")
 
+    def start_mininet(self, options):
+        self.start("mn", f"{MN} {options}")
+        wait_for(lambda: PROMPT in self.log("mn"), 300, "Mininet's prompt")
+
+    def ask_mininet(self, line):
+        """Type a line at Mininet's prompt, and return what it prints."""
+        seen = len(self.log("mn"))
+        self.started["mn"].stdin.write(f"{line}\n".encode())
+        self.started["mn"].stdin.flush()
+        wait_for(lambda: PROMPT in self.log("mn")[seen:], what=line)
+        return self.log("mn")[seen:]
+
+    def ping(self, source, destination):
+        """Return how many of two full-size pings between Mininet's hosts are answered."""
+        printed = self.ask_mininet(f"{source} ping -c 2 -i 0.2 -W 2 -s 1472 {destination}")
+        return int(re.search(r"(\d+) received", printed)[1])
+
     def findings(self):
         """Return what `sfc doctor` says, a line for each finding."""
         found = json.loads(self.run("sfc doctor --json", check=False).stdout)
@@ -102,7 +123,9 @@ class Machine:
         self.wait_for_api()
         # While the controller compiles its search, the API is up and doctor has nothing to print.
         doctor = "sfc doctor --json"
-        wait_for(lambda: self.run(doctor, check=False).stdout, 300, "the controller to lead", every=1)
+        wait_for(
+            lambda: self.run(doctor, check=False).stdout, 300, "the controller to lead", every=1
+        )
         self.wait_for_findings(lambda found: not found)
 
     def _inside(self, script):

@@ -1,10 +1,8 @@
 """`sfc discover` on real Open vSwitch: as its guide tells, and on a network with every oddity."""
 
 import re
-import shlex
 import signal
 from collections import Counter
-from pathlib import Path
 
 import pytest
 
@@ -17,8 +15,6 @@ from tests.support.waiting import wait_for
 pytestmark = pytest.mark.lab
 PAGE = (guide.ROOT / "docs/guides/discover.md").read_text()
 HEADING = "From stock Mininet to a chain"
-MN = shlex.join(["/usr/bin/python3", "-u", str(Path(__file__).with_name("stock_mn.py"))])
-PROMPT = "mininet> "
 AFRESH = "tcp:127.0.0.1:7000", "tcp:127.0.0.1:6653"
 
 
@@ -40,19 +36,6 @@ def point(machine, *targets):
         machine.run(f"ovs-vsctl $(ovs-vsctl list-br | sed 's/.*/-- set-controller & {each}/')")
 
 
-def at_prompt(machine, line):
-    seen, mininet = len(machine.log("mn")), machine.started["mn"]
-    mininet.stdin.write(f"{line}\n".encode())
-    mininet.stdin.flush()
-    wait_for(lambda: PROMPT in machine.log("mn")[seen:], what=line)
-    return machine.log("mn")[seen:]
-
-
-def answers(machine, source, destination):
-    printed = at_prompt(machine, f"{source} ping -c 2 -i 0.2 -W 1 {destination}")
-    return int(re.search(r"(\d+) received", printed)[1])
-
-
 @pytest.mark.parametrize(
     ("line", "sizes"), [(0, (3, 2, 4)), (1, (20, 32, 16))], ids=["tree", "fat"]
 )
@@ -61,16 +44,15 @@ def test_the_guide_leads_from_stock_mininet_to_a_chain_through_a_firewall(machin
     discover, serve = commands.splitlines()
     (machine.home / "mininet_scenarios").symlink_to(guide.ROOT / "mininet_scenarios")
     without_module = re.search(r"module, add `(.*?)`", PAGE)[1]
-    machine.start("mn", f"{MN}{topologies.splitlines()[line].removeprefix('mn')} {without_module}")
-    wait_for(lambda: PROMPT in machine.log("mn"), 180, "Mininet's prompt")
+    machine.start_mininet(f"{topologies.splitlines()[line].removeprefix('mn')} {without_module}")
     before, said = rules(machine), machine.run(discover).stderr
     assert rules(machine) == before
-    assert "lladdr" not in at_prompt(machine, "h1 ip -4 neighbour")
+    assert "lladdr" not in machine.ask_mininet("h1 ip -4 neighbour")
     if line == 0:
         assert said == guide.blocks(HEADING, "text", PAGE)[0]
     network = read_scenario(machine.home / "net.yaml").network
     assert (len(network.nodes), len(network.links), len(network.host_nodes)) == sizes
-    cables = re.findall(r"(\w+)-eth(\d+)<->(\w+)-eth(\d+)", at_prompt(machine, "links"))
+    cables = re.findall(r"(\w+)-eth(\d+)<->(\w+)-eth(\d+)", machine.ask_mininet("links"))
     found = [zip(link.ends, link.ports, strict=True) for link in network.links.values()]
     found += [[(n, h.port), (h.name, 0)] for n in network.nodes for h in network.hosts(n)]
     real = ({(a, int(p)), (b, int(q))} for a, p, b, q in cables)
@@ -80,12 +62,12 @@ def test_the_guide_leads_from_stock_mininet_to_a_chain_through_a_firewall(machin
     machine.start("sfc", serve)
     machine.wait_for_api()
     assert "active" in machine.run(add_chain).stdout
-    assert (answers(machine, "h1", "h4"), answers(machine, "h2", "h4")) == (2, 0)
-    at_prompt(machine, f"h4 {TRAFFIC} listen 23 443 > listening &")
+    assert (machine.ping("h1", "h4"), machine.ping("h2", "h4")) == (2, 0)
+    machine.ask_mininet(f"h4 {TRAFFIC} listen 23 443 > listening &")
     wait_for(lambda: machine.succeeds("test -s listening"))
     for port, status in (443, 0), (23, 1):
         sending = f"h1 {TRAFFIC} send 10.0.0.4 {port} 2>/dev/null; echo status $?"
-        assert f"status {status}" in at_prompt(machine, sending)
+        assert f"status {status}" in machine.ask_mininet(sending)
     if line == 0:
         discover_beside_the_controller(machine, network)
 
@@ -95,7 +77,7 @@ def discover_beside_the_controller(machine, network):
     process = start_discover(machine, "--openflow-port 7000 --seconds 4 -o again.json")
     point(machine, "tcp:127.0.0.1:6653 tcp:127.0.0.1:7000")
     wait_for(lambda: rules(machine).count("cookie=0x5fc1") >= 9, what="its rules")
-    assert (answers(machine, "h1", "h4"), answers(machine, "h2", "h4")) == (2, 0)
+    assert (machine.ping("h1", "h4"), machine.ping("h2", "h4")) == (2, 0)
     assert process.wait(60) == 0 and rules(machine) == before
     again = read_scenario(machine.home / "again.json").network
     assert (again.nodes, again.links) == (network.nodes, network.links)

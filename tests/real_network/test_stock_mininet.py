@@ -1,6 +1,4 @@
 import re
-import shlex
-from pathlib import Path
 
 import pytest
 
@@ -8,8 +6,6 @@ from tests.real_network import guide
 from tests.support.waiting import wait_for
 
 pytestmark = pytest.mark.lab
-MN = shlex.join(["/usr/bin/python3", "-u", str(Path(__file__).with_name("stock_mn.py"))])
-PROMPT = "mininet> "
 POOL = """\
 functions:
   firewall:
@@ -26,19 +22,11 @@ def test_chains_run_on_stock_mininet_with_a_remote_controller(machine):
     machine.run(write_scenario)
     machine.start("sfc", serve)
     options = mn.removeprefix("mn").replace("--switch ovs", "--switch ovs,datapath=user")
-    mininet = machine.start("mn", MN + options)
-    wait_for(lambda: PROMPT in machine.log("mn"), 120, "Mininet's prompt")
-
-    def answers(source, destination):
-        seen = len(machine.log("mn"))
-        mininet.stdin.write(f"{source} ping -c 2 -i 0.2 -W 2 -s 1472 {destination}\n".encode())
-        mininet.stdin.flush()
-        wait_for(lambda: PROMPT in machine.log("mn")[seen:], what="the ping's end")
-        return int(re.search(r"(\d+) received", machine.log("mn")[seen:])[1])
+    machine.start_mininet(options)
 
     machine.wait_until_sound()
     wait_for(lambda: "active" in machine.run("sfc chain list").stdout, every=0.5)
-    assert (answers("h1", "h3"), answers("h1", "h2")) == (2, 0)
+    assert (machine.ping("h1", "h3"), machine.ping("h1", "h2")) == (2, 0)
 
     guide.follow(machine, "Stand-ins on one machine")
     machine.run("for p in fw-in fw-out; do ovs-vsctl add-port s2 $p; ip link set $p up; done")
@@ -50,6 +38,10 @@ def test_chains_run_on_stock_mininet_with_a_remote_controller(machine):
         "sfc chain add --id guarded --source s1 --destination s2 --bandwidth 10 "
         "--functions firewall --symmetric"
     )
-    assert (answers("h1", "h3"), answers("h1", "h2"), answers("h3", "h2")) == (2, 2, 0)
+    assert (machine.ping("h1", "h3"), machine.ping("h1", "h2"), machine.ping("h3", "h2")) == (
+        2,
+        2,
+        0,
+    )
     listing = machine.run("ip netns exec firewall nft list ruleset").stdout
     assert re.findall(r"icmp counter packets (\d+)", listing) == ["2", "2"]

@@ -108,15 +108,22 @@ def switches():
         yield switches
 
 
-@pytest.mark.parametrize("runtime", RUNTIMES)
-def test_an_app_that_is_loaded_alone_gets_the_controller_and_its_answers(
-    tmp_path, switches, runtime
+@pytest.mark.parametrize(
+    ("runtime", "also"),
+    [
+        ("os-ken", []),
+        pytest.param("ryu", [], marks=needs_ryu),
+        pytest.param("ryu", [str(ROOT / "ryu_apps/sfc_controller.py")], marks=needs_ryu),
+    ],
+)
+def test_an_app_that_is_loaded_first_gets_the_controller_and_its_answers(
+    tmp_path, switches, runtime, also
 ):
     app = app_file(tmp_path, EAGER)
     with Controller(TRIANGLE, switches, tmp_path) as controller:
         controller.settings["scenario"] = controller.scenario
         arguments = {
-            "ryu": ["-m", "ryu_apps.manager", app],
+            "ryu": ["-m", "ryu_apps.manager", app, *also],
             "os-ken": ["-c", PLAIN_MANAGER.format(app)],
         }
         controller.command = [sys.executable, *arguments[runtime]]
