@@ -6,8 +6,9 @@ from math import fsum
 
 from orchestrator.cli.common import out
 from orchestrator.experiments.load import Load
+from orchestrator.formats.plans import route_text
 from orchestrator.model.network import Network
-from orchestrator.model.plan import Placement, Plan, Rejection, Step
+from orchestrator.model.plan import Placement, Plan, Rejection
 
 MAX_LISTED = 20
 """Placements, and rejections. The JSON form has them all."""
@@ -75,16 +76,8 @@ def _section(title: str, lines: Sequence[str]) -> Iterator[str]:
 
 
 def _placement(placement: Placement, network: Network) -> str:
-    stops = []
-    for hop, node in enumerate(placement.path):
-        here = [_step(step) for step in placement.steps if step.hop == hop]
-        stops.append(f"{node} [{', '.join(here)}]" if here else node)
     figures = f"{_mbits(placement.chain.bandwidth)} Mbit/s, {placement.latency(network):.4g} ms"
-    return f"{placement.chain.id} ({figures}): {' > '.join(stops)}"
-
-
-def _step(step: Step) -> str:
-    return " + ".join(step.instances) or step.function
+    return f"{placement.chain.id} ({figures}): {route_text(placement)}"
 
 
 def _rejection(rejection: Rejection) -> str:

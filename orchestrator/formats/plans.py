@@ -103,6 +103,15 @@ def plan_to_document(plan: Plan, network: Network) -> dict[str, Any]:
     }
 
 
+def route_text(placement: Placement) -> str:
+    """Return the path for people, with each step's instances, or else its function, by its node."""
+    stops = []
+    for hop, node in enumerate(placement.path):
+        here = [" + ".join(s.instances) or s.function for s in placement.steps if s.hop == hop]
+        stops.append(f"{node} [{', '.join(here)}]" if here else node)
+    return " > ".join(stops)
+
+
 def placement_to_document(placement: Placement, network: Network) -> dict[str, Any]:
     return present(
         chain=placement.chain.id,

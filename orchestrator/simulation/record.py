@@ -6,9 +6,9 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from orchestrator.formats.plans import route_text
 from orchestrator.model.errors import FailedError
 from orchestrator.model.network import Network
-from orchestrator.model.plan import Placement
 from orchestrator.simulation.events import Event
 
 COLUMNS = (
@@ -53,7 +53,7 @@ def _row(policy: str, load: float, event: Event, network: Network) -> list[str]:
     cells = (
         *(policy, load, event.time, event.kind, chain.id, *event.arrival.ends, chain.bandwidth),
         *(int(event.counted), event.constraint, event.reason),
-        *((_route(placement), _rounded(placement.latency(network))) if placement else ("", "")),
+        *((route_text(placement), _rounded(placement.latency(network))) if placement else ("", "")),
         *(totals.chains, _rounded(totals.bandwidth), totals.instances, _rounded(totals.cost)),
     )
     return [as_text(c) if isinstance(c, str) else str(c).removesuffix(".0") for c in cells]
@@ -61,11 +61,3 @@ def _row(policy: str, load: float, event: Event, network: Network) -> list[str]:
 
 def _rounded(total: float) -> float:
     return float(f"{total:.12g}")
-
-
-def _route(placement: Placement) -> str:
-    stops = []
-    for hop, node in enumerate(placement.path):
-        here = [" + ".join(step.instances) for step in placement.steps if step.hop == hop]
-        stops.append(f"{node} [{', '.join(here)}]" if here else node)
-    return " > ".join(stops)
