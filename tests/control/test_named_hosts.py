@@ -152,3 +152,18 @@ def test_a_router_with_one_port_takes_a_nat_chain_within_one_node_only_between_t
     assert "cannot tell the chain's replies from its requests" in refusal.reason
     world.add(between("ends", "middle", **nat))
     assert leaks(world) == []
+
+
+@pytest.mark.parametrize("stateful", [False, True])
+def test_turning_a_chain_round_within_one_node_mixes_no_directions_at_a_router(stateful):
+    world = running(office(nat={"mode": "routed", "ports": 1, "stateful": stateful}))
+    old = between("ends", "middle", ("firewall", "nat"), id="web")
+    new = between("middle", "ends", ("firewall", "nat"), id="web")
+    world.add(old)
+
+    def watch():
+        assert leaks(world, [old], [new]) == []
+
+    world.watch = watch
+    assert world.ask(UpdateChain(new)).chain.state == "active"
+    assert met(world, "middle", "ends") == ("firewall", "nat")

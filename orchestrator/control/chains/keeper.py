@@ -231,7 +231,7 @@ class Keeper:
                 if other is placement
                 else joints(other, placement, self._network.functions, kept)
             )
-            if not mixes_safely(other, placement, pairs, is_latest=other is latest):
+            if not mixes_safely(other, placement, pairs, self._network.functions, other is latest):
                 found.append((other, set[str]().union(*pairs.values()) - kept))
         return found
 

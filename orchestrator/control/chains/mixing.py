@@ -8,6 +8,7 @@ may follow the other version.
 from collections.abc import Collection, Mapping
 from itertools import pairwise
 
+from orchestrator.model.chain import Chain
 from orchestrator.model.network import Function
 from orchestrator.model.plan import Placement, copies
 from orchestrator.steering.flow_specs import traffic_of
@@ -31,7 +32,11 @@ def joints(
 
 
 def mixes_safely(
-    old: Placement, new: Placement, pairs: Collection[tuple[int, int]], is_latest: bool
+    old: Placement,
+    new: Placement,
+    pairs: Collection[tuple[int, int]],
+    functions: Mapping[str, Function],
+    is_latest: bool,
 ) -> bool:
     """Tell whether every packet would cross just the functions of one version or of the other.
 
@@ -42,6 +47,9 @@ def mixes_safely(
         return True
     if (old.chain.source, old.chain.destination) != (new.chain.source, new.chain.destination):
         return False
+    is_routed = any(functions[new.steps[j].function].mode == "routed" for _, j in pairs)
+    if is_routed and _may_change_direction(old.chain, new.chain):
+        return False
     cuts, differences = [(-1, -1), *sorted(pairs), (len(old.steps), len(new.steps))], 0
     before, after = ([step.function for step in each.steps] for each in (old, new))
     for (i, j), (next_i, next_j) in pairwise(cuts):
@@ -49,3 +57,9 @@ def mixes_safely(
             return False
         differences += before[i + 1 : next_i] != after[j + 1 : next_j]
     return differences <= (is_latest and traffic_of(old.chain) == traffic_of(new.chain))
+
+
+def _may_change_direction(old: Chain, new: Chain) -> bool:
+    """Within one node, one form's replies may leave a router as the other's requests do."""
+    has_replies = old.symmetric or new.symmetric
+    return old.source == old.destination and has_replies and traffic_of(old) != traffic_of(new)
