@@ -6,11 +6,11 @@ import re
 import pytest
 
 from tests.real_network import mininet_guide as guide
+from tests.real_network.machine import PROMPT
 from tests.support.waiting import wait_for
 
 pytestmark = pytest.mark.lab
 TREE = "From `mn` to a chain"
-PROMPT = "mininet> "
 
 ODD = """\
 from functools import partial
@@ -59,14 +59,6 @@ tests = {"facts": facts}
 """
 
 
-def ask_mininet(machine, command):
-    seen = len(machine.log("mn"))
-    machine.started["mn"].stdin.write(f"{command}\n".encode())
-    machine.started["mn"].stdin.flush()
-    wait_for(lambda: PROMPT in machine.log("mn")[seen:], what=command)
-    return machine.log("mn")[seen:]
-
-
 @pytest.mark.parametrize(("heading", "far"), [(TREE, "h4"), ("A `--custom` topology", "h16")])
 def test_the_guide_leads_from_mn_to_a_chain_through_a_firewall(machine, heading, far):
     import_, terminals, add, *remove = guide.blocks(heading)
@@ -83,7 +75,7 @@ def test_the_guide_leads_from_mn_to_a_chain_through_a_firewall(machine, heading,
     rows = re.findall(r"^\| `(h\d .*?)` \| `(.*?)` \|", guide.section(TREE), re.M)
     assert len(rows) == 4
     for command, printed in rows:
-        assert printed in ask_mininet(machine, command.replace("h4", far)), command
+        assert printed in machine.ask_mininet(command.replace("h4", far)), command
     counters = machine.run("ip netns exec $(ls /run/netns) nft list counter netdev sfc dropped")
     assert int(re.search(r"packets (\d+)", counters.stdout)[1]) > 0
     for command in remove:
