@@ -322,6 +322,10 @@ class Run:
         functions, states = self.world.network.functions, self.world.part(Registry).chains
         self.kept = {id: each for id, each in self.kept.items() if id in views}
         for id, state in states.items():
+            if id in self.kept and state.promised:  # A step that was given up comes back as new.
+                number, steps = self.kept[id]
+                count = state.promised.functions.count
+                self.kept[id] = number, {c: ids for c, ids in steps.items() if c[1] < count(c[0])}
             if (version := state.working) and not state.staged:
                 steps = zip(copies(version.placement), version.placement.steps, strict=True)
                 now = {c: s.instances for c, s in steps if functions[s.function].stateful}
