@@ -1,9 +1,8 @@
 """What all documents share: strict keys, and errors that name the field in the user's terms."""
 
 import re
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from difflib import get_close_matches
 from typing import Annotated, Any, TypeVar
 
 from pydantic import (
@@ -18,7 +17,7 @@ from pydantic_core import ErrorDetails
 
 from orchestrator.formats.documents import is_null
 from orchestrator.formats.values import show
-from orchestrator.model.errors import BadInputError
+from orchestrator.model.errors import BadInputError, suggest
 
 T = TypeVar("T")
 D = TypeVar("D", bound="Document")
@@ -65,13 +64,6 @@ def _unknown_key(key: str, known: Collection[str]) -> str:
     if key.partition(":")[0] in known:
         return "unknown key; put a space after the colon"
     return "unknown key" + (suggest(key, known) or f"; the keys are {', '.join(known)}")
-
-
-def suggest(word: str, known: Iterable[str]) -> str:
-    """Return the end of a message that offers the closest known word, if one is close."""
-    by_lower_case = {name.lower(): name for name in known}
-    close = get_close_matches(word[:100].lower(), by_lower_case, n=1, cutoff=0.7)
-    return f"; did you mean {by_lower_case[close[0]]!r}?" if close else ""
 
 
 def validate(model: type[D], document: Any) -> D:

@@ -9,7 +9,7 @@ from functools import cached_property
 from ipaddress import IPv4Network, IPv6Network
 from typing import Any, Literal
 
-from orchestrator.model.errors import BadInputError
+from orchestrator.model.errors import BadInputError, suggest
 from orchestrator.model.match import Match, Prefix
 
 Mode = Literal["tagged", "bridge", "routed", "tap"]
@@ -160,12 +160,13 @@ class Network:
 
     def require_node(self, name: str, *field: str | int) -> None:
         if name not in self.nodes:
-            raise BadInputError(f"unknown node {name!r}", field)
+            raise BadInputError(f"unknown node {name!r}{suggest(name, self.nodes)}", field)
 
     def require_end(self, node: str, host: str | None, *field: str | int) -> None:
         """Check one end of a chain: a node, and maybe one of its hosts."""
         if host is None and node not in self.nodes and self.host_nodes:
-            raise BadInputError(f"unknown node or host {node!r}", field)
+            close = suggest(node, [*self.nodes, *self.host_nodes])
+            raise BadInputError(f"unknown node or host {node!r}{close}", field)
         if host is None:
             self.require_node(node, *field)
         elif self.host_nodes.get(host) != node:
@@ -173,7 +174,7 @@ class Network:
 
     def require_function(self, name: str, *field: str | int) -> None:
         if name not in self.functions:
-            raise BadInputError(f"unknown function {name!r}", field)
+            raise BadInputError(f"unknown function {name!r}{suggest(name, self.functions)}", field)
 
     def arc(self, link: str, tail: str) -> int:
         """Return the number of the link's direction that leaves `tail`."""

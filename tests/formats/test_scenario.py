@@ -214,6 +214,7 @@ def hosts(value):
 
 FAULTS = [
     (changed("destination: rome", "destination: roma"), 14, "chains[0].destination: unknown node"),
+    (changed("[firewall, dpi]", "[firewal, dpi]"), 16, "'firewal'; did you mean 'firewall'?"),
     (changed("[Genève, rome]", "[Genève, roma]"), 10, "links[1].ends[1]: unknown node 'roma'"),
     (changed("[Genève, rome]", "[rome, rome]"), 10, "links[1].ends: both ends"),
     (changed("[Genève, rome]", "[rome]"), 10, "links[1].ends: expected a list of two"),
