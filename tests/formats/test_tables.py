@@ -364,7 +364,7 @@ FAULTS = [
     ("links", "source,bandwidth,latency\na,1,2", "line 1: the column 'target' is missing"),
     ("links", "source,bandwidth\na,1\na,2", "line 1: the column 'target' is missing"),
     ("links", "foo,bar,baz\na,b,1", "line 1: the column 'source' is missing"),
-    ("links", f"{LINK}\na,b,1,2\nTotal,,1,2", "line 3: column 2 ('target'): the link has no"),
+    ("links", f"{LINK}\na,b,1,2\nc,,1,2", "line 3: column 2 ('target'): the link has no"),
     ("links", f"{LINK}\na,b,#REF!,2", "line 2: column 3 ('bandwidth'): expected a finite number"),
     ("links", f"{LINK}\na,b,0,2", "line 2: column 3 ('bandwidth'): must be positive"),
     ("links", f'{LINK}\n"a,b,1,2\nb,c,1,2\n', "line 2: a quote is never closed"),
