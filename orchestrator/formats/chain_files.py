@@ -53,6 +53,16 @@ class ChainFile:
         return [f"{file_name(self._path)}: {note}" for note in notes]
 
     @collector_paused()
+    def unchecked(self, declared: Collection[str]) -> tuple[Chain, ...]:
+        """Return the chains, which may name any nodes, and functions besides those declared."""
+        if self._table is None:
+            return self.chains(None)
+        try:
+            return self._table.chains(None, declared=declared)
+        except BadInputError as error:
+            raise in_file(self._path, error) from None
+
+    @collector_paused()
     def chains(
         self, network: Network | None, id: str | None = None, ignored: Collection[str] = ()
     ) -> tuple[Chain, ...]:

@@ -72,7 +72,7 @@ def to_scenario(topology: Topology, mix: Mix) -> tuple[Scenario, list[str]]:
     functions = [Function(name, mix.function_rate, mix.function_cost) for name in new]
     network = with_functions(Scenario(topology.network, ()), functions).network
     parts = list(_parts(topology.demands, mix))
-    chains = tuple(_chains(parts))
+    chains = tuple(chain.at_its_hosts(network) for chain in _chains(parts))
     notes = []
     if topology.demands and not mix.services:
         notes.append("the demands became chains without functions (--service)")
@@ -86,7 +86,8 @@ def to_scenario(topology: Topology, mix: Mix) -> tuple[Scenario, list[str]]:
 def with_chains(scenario: Scenario, file: ChainFile, mix: Mix) -> tuple[Scenario, list[str]]:
     """Return the scenario with a file's chains too, and with the functions that they name."""
     # Names are looked up only in a network that has the functions, so the file is read twice.
-    chains = file.chains(_declaring(scenario, file.chains(None), mix).network)
+    unchecked = file.unchecked(scenario.network.functions)
+    chains = file.chains(_declaring(scenario, unchecked, mix).network)
     declared = _declaring(scenario, chains, mix)
     new = [name for name in declared.network.functions if name not in scenario.network.functions]
     notes = file.notes if chains else ["--chains: the file holds no chains"]

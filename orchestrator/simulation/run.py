@@ -162,7 +162,7 @@ def simulate(
     agenda += ((at, _THE_REST, run.measure) for at in workload.samples)
     try:
         for at, _, action in sorted(agenda, key=lambda entry: entry[:2]):
-            if at <= workload.end or workload.plays_out:
+            if at <= workload.end or (workload.plays_out and at < math.inf):
                 run.advance(at)
                 action()
     finally:

@@ -85,7 +85,8 @@ class Workload:
             load = math.fsum(min(a.leaves, last) - a.arrives for a in arrivals) / (last - start)
         else:
             load = len(arrivals)
-        counts_from, holding_time = _sum(start, warm_up), fmean(row[2] for row in rows)
+        counts_from = _sum(start, warm_up)
+        holding_time = fmean(stay if stay < math.inf else last - at for _, at, stay in rows)
         return cls(
             *(arrivals, float(f"{load:.6g}"), start, last, counts_from, holding_time),
             samples=() if counts_from < last else (last,),

@@ -5,6 +5,7 @@ import io
 import json
 import re
 import zipfile
+from pathlib import Path
 
 import networkx as nx
 import pytest
@@ -13,7 +14,8 @@ from orchestrator.formats.chain_files import ChainFile
 from orchestrator.formats.chains import chain_to_document
 from orchestrator.formats.scenario import read_scenario, scenario_to_document
 from orchestrator.formats.tables import rows as table_rows
-from orchestrator.formats.topologies import load_topology
+from orchestrator.formats.tables.headings import to_heading
+from orchestrator.formats.topologies import load_topology, meanings
 from orchestrator.formats.traces import read_trace
 from orchestrator.model.errors import BadInputError
 from tests.formats.test_commands import blocks
@@ -96,6 +98,7 @@ WAYS = {
     "bare title": lambda rows: "Bandwidth, by link\n" + written(rows),
     "title and date": lambda rows: written([padded(rows, "Exported", "2024"), *rows]),
     "comments": lambda rows: "# source: us\n" + written(rows) + "# the end, at last\n",
+    "footnote": lambda rows: written([*rows, [], padded(rows, "Source: Lee et al.", "2019")]),
     "empty rows": lambda rows: written([[], rows[0], padded(rows), *rows[1:], [], padded(rows)]),
     "empty columns": lambda rows: written([["", *row, "", ""] for row in rows]),
     "UTF-8 with a mark": lambda rows: written(rows).encode("utf-8-sig"),
@@ -110,6 +113,7 @@ WAYS_WITH_HEADINGS = {
     "columns reversed": lambda rows: written([row[::-1] for row in rows]),
     "remarks": lambda rows: written([[*rows[0], "Remarks"], *([*row, "ok"] for row in rows[1:])]),
     "row numbers": lambda rows: written([[i or "", *row] for i, row in enumerate(rows)]),
+    "totals": lambda rows: written([*rows, padded(rows, "Total", "", "9")]),
     "headings again": lambda rows: written([*rows[:2], rows[0], *rows[2:]]),
     "headings in a comment": lambda rows: "# " + "\n".join(map(" ".join, rows)),
 }
@@ -172,6 +176,18 @@ def test_a_table_gives_the_same_however_it_is_saved(read, kind):
         ("source;target;bandwidth;latency\na;b;2,5 Gbit/s;1,5E-01", 2500, 0.15),
         ('source,target,bandwidth,latency\na,b,"1,000,000",1.125', 1e6, 1.125),
         ("source,target,bandwidth,latency\na,b,１０,n/a", 10, 1),
+        ("source,target,bw,unit,delay,unit\na,b,2,Gbps,500,us", 2000, 0.5),
+        ("source,target,delay_unit,bw,delay\na,b,s,2,1", 2, 1000),
+        (",,Gbit/s,us\nsource,target,bw,delay\na,b,2,30", 2000, 0.03),
+        ("Capacities in Gbit/s, delays in us\nsource,target,bw,delay\na,b,2,30", 2000, 0.03),
+        ("Units: Gbit/s, us\nsource,target,bw,delay\na,b,2,30", 2000, 0.03),
+        ("# delay in seconds\nsource,target,bw,delay\na,b,2,0.002", 2, 2),
+        ("Rates in Gbit/s\nsource,target,bw (kbit/s)\na,b,2", 0.002, 1),
+        ("Link(s) of a 10 Gbit/s backbone (US)\nsource,target,bw,delay\na,b,2,3", 2, 3),
+        ("Links from east to west\nid,node1,node2,capacity\nx,a,b,2", 2, 1),
+        ("Delays of AT&T's link(s) between us\nsource,target,bw,delay\na,b,2,3", 2, 3),
+        ("Distances in miles\nsource,target,bw,dist\na,b,2,1000", 2, 8.047),
+        ('[{"source": "a", "target": "b", "bw": 2, "delay": 500, "unit": "us"}]', 2, 0.5),
         ("a b {'capacity': 5, 'delay': '2ms'}", 5, 2),
     ],
 )
@@ -247,6 +263,12 @@ def test_ports_tell_parallel_links_apart(save):
         "ash oak 2.5\nLiège ash 4\n",
         '[{"src": "ash", "dst": "oak", "value": 2.5}, {"src": "Liège", "dst": "ash", "value": 4}]',
         '{"ash": {"oak": 2.5}, "Liège": {"ash": 4}}',
+        "kbit/s,oak,ash\nash,2500,0\nLiège,0,4000\n",
+        "oak,ash,kbit/s\n2500,0,ash\n0,4000,Liège\n",
+        "to \\ from,ash,Liège\noak,2.5,0\nash,0,4\n",
+        "src,ash,Liège\ndst,,\noak,2.5,0\nash,0,4\n",
+        "# unit: kbit/s\nash oak 2500\nLiège ash 4000\n",
+        "1,ash,oak,2.5\n2,Liège,ash,4\n",
     ],
 )
 def test_other_shapes_of_demands(read, text):
@@ -322,6 +344,8 @@ def test_a_table_takes_every_key_of_a_chain(save, network):
         ("vnf2,vnf1,vnf3", "nat,fw,", ("fw", "nat")),
         ("functions", "load balancer", ("load balancer",)),
         ("functions", "-", ()),
+        *(("vnfs", f"fw{mark}nat", ("fw", "nat")) for mark in (" --> ", "-", " - ", "/", "+")),
+        ("vnfs", "FW;Load Balancer", ("fw", "load balancer")),
     ],
 )
 def test_ways_to_list_functions(read, headings, cells, functions):
@@ -346,7 +370,14 @@ def test_yaml_that_speaks_of_columns_is_still_yaml(read):
 
 @pytest.mark.parametrize(
     ("headings", "cells"),
-    [("Start (s),Lifetime (min)", "30,2"), ("arrival_time,departure", "30,150")],
+    [
+        ("Start (s),Lifetime (min)", "30,2"),
+        ("arrival_time,departure", "30,150"),
+        ("arrival,duration", "30 s,2 min"),
+        ("arrival,duration,departure", "30,120,150"),
+        ("arrival,duration\n,,,,,s,min", "30,2"),
+        ("start,end", "1970-01-01 00:00:30,1970-01-01T01:02:30+01:00"),
+    ],
 )
 def test_a_traces_times_come_in_one_unit(read, headings, cells):
     assert read("trace", f"{CHAIN},{headings}\nw,ash,oak,1,fw,{cells}")[0][3:] == (30, 120)
@@ -404,6 +435,21 @@ FAULTS = [
     ("matrix", ",ash,elm\nash,0,1\nelm,1,0", "line 3: column 1: the network has no node 'elm'"),
     ("matrix", ",ash,oak\nash,0,1\nash,0,2", "the matrix has the node 'ash' twice"),
     ("matrix", ";ash;oak\nash;0;1,000\noak;1;0", "line 2: column 3 ('oak'): '1,000' is ambiguous"),
+    ("links", "from,to,bw\na,b,2.500\nb,c,622", "line 2: column 3 ('bw'): '2.500' is ambiguous"),
+    ("links", "from,to,Cost (EUR/km)\na,b,5", "column 3 ('Cost (EUR/km)'): this is a cost by"),
+    ("links", f"{LINK}\na,b,1,2\n\nLee et al.,2019", "line 4: this may be a link, a footnote"),
+    ("links", f"In Gbit/s\nIn kbit/s\n{LINK}\na,b,1,2", "line 2: column 3 ('bandwidth'): its unit"),
+    ("links", f"Rates in 100 Mbit/s\n{LINK}\na,b,1,2", "line 1: 'in 100 Mbit/s': a multiple"),
+    ("links", "3 5\n0 1 9\n1 3 9", "line 1: expected two names and 1 number, as on line 2"),
+    ("chains", "src,dst,bw,unit,vnfs\nash,oak,1,pps,fw", "unknown unit in '1 pps'"),
+    ("chains", f"{CHAIN},SLA\nw,ash,oak,1,fw,99", "column 6 ('SLA'): unknown column"),
+    ("chains", f"{CHAIN}\nw,ash,oak,1,nat <- fw", "list the functions from first to last"),
+    ("trace", f"{CHAIN},Inter-arrival time,ttl\nw,ash,oak,1,fw,1,1", "gaps between arrivals"),
+    ("trace", f"{CHAIN},start,ttl,end\nw,ash,oak,1,fw,1,5,9", "line 2: column 8 ('end'): the arr"),
+    ("trace", f"{CHAIN},start,ttl\nw,ash,oak,1,fw,2024-01-01,5", "beside dates this needs a unit"),
+    ("trace", f"{CHAIN},start,ttl\nv,ash,oak,1,fw,0,1 h\nw,ash,oak,1,fw,1,5 s", "is not stated"),
+    ("trace", f"In seconds\n{CHAIN},delay,start,ttl\nw,ash,oak,1,fw,1,1,1", "unit is ambiguous"),
+    ("matrix", "To,ash,oak\nash,0,1\noak,2,0", "line 1: the corner 'To' is ambiguous"),
     ("demands", "source,target\nash,oak", "line 1: the column 'bandwidth' is missing"),
 ]
 
@@ -480,3 +526,120 @@ def test_the_tables_of_the_reference(sfc, save, tmp_path):
 def test_nodes_that_are_named_like_headings(read):
     assert len(read("links", "node1 node2\nnode2 node3\n")) == 2
     assert len(read("links", "node1 node2\nash oak\n")) == 1
+
+
+def with_unit_column(rows):
+    at = next(i for i, title in enumerate(rows[0]) if title in ("bandwidth", "demand")) + 1
+    return written([[*r[:at], "kbps" if i else "unit", *r[at:]] for i, r in enumerate(rows)])
+
+
+@pytest.mark.parametrize("kind", TABLES)
+def test_a_unit_counts_wherever_it_stands(read, kind):
+    rows, at = TABLES[kind], {"chains": 3, "trace": 1}.get(kind, 2)
+    texts = [title + written(rows) for title in ("Traffic (kbit/s)\n", "# all in kbps\n")]
+    texts.append(written(rows) + "\nNote: rates are in kbit/s\n")
+    texts += [] if kind == "matrix" else [with_unit_column(rows)]
+    for text in texts:
+        expected = [each[at] / 1000 for each in EXPECTED[kind]]
+        assert [each[at] for each in read(kind, text)] == pytest.approx(expected), text
+
+
+def test_the_unit_of_a_traces_clock_is_not_that_of_its_latencies(save, network):
+    text = f"Times in seconds\n{CHAIN},delay,start,ttl\nw,ash,oak,1,fw,20,1,inf"
+    ((chain, *times),) = read_trace(save(text), network)
+    assert (chain.max_latency, times) == (20, [1, float("inf")])
+
+
+@pytest.mark.parametrize(
+    ("text", "mapping", "note"),
+    [
+        ("Router,Neighbor\na,b\nb,c", {}, "line 1: skipped 'Router Neighbor' as headings"),
+        ("3 2\na b 5\nb c 5", {}, "line 1: skipped '3 2' as a title"),
+        ("3 2\na b\nb c", {}, "line 1: skipped '3 2' as counts"),
+        ("1,a,b,5\n2,b,c,5", {}, "took column 1 for the numbers of the rows"),
+        ("L1,a,b,5\nL2,b,c,5", {"source": "2", "target": "3"}, "column 1, column 4"),
+        ("a b 1 Gbps\nb c 1 Gbps\n\nSource: us", {}, "line 4: skipped 'Source: us' as a footnote"),
+        ("from,to,bw\na,b,1\nb,c,1\nTotal,,2", {}, "line 4: skipped 'Total 2' as a total"),
+        ("Site,Rack\na,7\n\nfrom,to,bw\na,b,1\nb,c,1", {}, "line 2: skipped 'a 7' as a title"),
+        ("graph [\nnodes: 3\nfrom,to\na,b\nb,c", {}, "3 nodes"),
+        (
+            '{"nodes": ["a", "b", "c"], "links": [{"from": 0, "to": 1}, {"from": 1, "to": 2}]}',
+            {},
+            "for places",
+        ),
+    ],
+)
+def test_what_is_no_link_is_skipped_with_a_note(save, text, mapping, note):
+    topology = load_topology(save(text, "links.csv"), mapping=mapping)
+    assert [link.ends for link in topology.network.links.values()] == [("a", "b"), ("b", "c")]
+    assert note in "\n".join(topology.notes)
+
+
+@pytest.mark.parametrize("layout", ["{0}\n{1}", "{1}\n{0}", "Nodes\n{0}Links\n{1}", "{0}{1}"])
+def test_a_table_of_nodes_may_stand_above_or_below(save, layout):
+    text = layout.format("Node,CPU\na,4\nb,8\n", f"{LINK}\na,b,10,1\n")
+    network = load_topology(save(text)).network
+    assert {name: node.cores for name, node in network.nodes.items()} == {"a": 4, "b": 8}
+    assert list(network.links) == ["a--b"]
+
+
+def test_spellings_of_one_node(save):
+    topology = load_topology(save("from,to\n1.0,2.0\n2,Bern\nbern,Total\nTotal,1"))
+    assert list(topology.network.nodes) == ["1", "2", "Bern", "bern", "Total"]
+    assert "'Bern' and 'bern' differ only in case, but are two nodes" in topology.notes
+
+
+def test_units_after_the_numbers_of_a_plain_list(read):
+    links = read(
+        "links", "a b 10 Gbps 1 s\nb c 1 Gbps 2 ms", mapping={"bandwidth": "3", "latency": "5"}
+    )
+    assert links == [("a", "b", 10000, 1000), ("b", "c", 1000, 2)]
+
+
+def test_a_cost_is_that_of_one_megabit(save):
+    network = load_topology(save("from,to,Cost (EUR per Gbps)\na,b,500")).network
+    assert network.links["a--b"].cost == 0.5
+
+
+@pytest.mark.parametrize("stem", ["", "n"])
+def test_a_bare_matrix_takes_numbered_nodes_in_order(save, stem):
+    links = save("from,to\n#10,#1\n#1,#2\n".replace("#", stem))
+    (demand,) = load_topology(links, demands=save("0 0 5\n0 0 0\n0 0 0", "matrix")).demands
+    assert demand[1:4] == (f"{stem}1", f"{stem}10", 5)
+
+
+@pytest.mark.parametrize(
+    ("title", "cell", "limit"),
+    [("SLA (ms)", "3", 3), ("QoS (s)", "1", 1000), ("D_max", "3", 3), ("delay", "inf", None)],
+)
+def test_other_names_for_a_limit_on_latency(read, title, cell, limit):
+    assert read("chains", f"{CHAIN},{title}\nw,ash,oak,1,fw,{cell}")[0][5] == limit
+
+
+def test_whole_numbers_as_pandas_writes_them(save, network):
+    (chain,) = ChainFile(save(f"{CHAIN},proto,dport\nw,ash,oak,1,fw,6.0,443.0")).chains(network)
+    assert (chain.match.protocol, chain.match.destination_port) == (6, (443, 443))
+
+
+def test_import_declares_no_other_spelling_of_a_function(sfc, save):
+    chains = save(f"{CHAIN}\nv,ash,oak,1,FW-nat\nw,ash,oak,1,web-proxy", "chains.csv")
+    result = json.loads(sfc("import", save(SCENARIO), "--chains", chains, "--json").out)
+    assert [chain["functions"] for chain in result["chains"]] == [["fw", "nat"], ["web-proxy"]]
+    assert list(result["functions"])[4:] == ["web-proxy"]
+
+
+@pytest.mark.parametrize("text", ["src,dst,demand\nh1,oak,5", ",h1,oak\nh1,0,5\noak,0,0"])
+def test_demands_may_name_hosts_and_a_plan_shows_them(sfc, save, tmp_path, text):
+    output = tmp_path / "out.yaml"
+    sfc("import", save(SCENARIO), "--demands", save(text, "demands.csv"), "-o", output)
+    (chain,) = read_scenario(output).chains
+    assert (chain.source, chain.ends) == ("ash", ("h1", "oak"))
+    assert "h1-oak (h1 to oak, 5 Mbit/s)" in sfc("plan", output, "--method", "greedy").out
+
+
+def test_the_guide_lists_every_name_that_is_read():
+    guide = (Path(__file__).parents[2] / "docs/guides/import.md").read_text(encoding="utf-8")
+    rows = re.findall(r"\| (`.*) \|", guide.partition("### The names that are read")[2])
+    listed = [" ".join(to_heading(name).whole for name in row.split(", ")) for row in rows]
+    names = meanings._NAMES
+    assert sorted(listed) == sorted(names.values())

@@ -11,9 +11,11 @@ from orchestrator.formats.tables.headings import (
     SOURCE_NAMES,
     TARGET_NAMES,
     Heading,
+    dimension_of,
     to_heading,
 )
 from orchestrator.formats.tables.table import Table
+from orchestrator.formats.tables.units import Units
 
 MATCH_KEYS = tuple(MatchDocument.model_fields)
 TIME_KEYS = ("arrival", "duration", "departure")
@@ -27,7 +29,7 @@ _SYNONYMS = {
     "functionchain networkfunctions servicefunctions servicechain services middleboxes via through",
     "max_latency": "latency delay maxdelay maximumlatency maximumdelay latencylimit delaylimit "
     "latencybound delaybound latencybudget delaybudget latencymax delaymax e2edelay e2elatency "
-    "latencyrequirement delayrequirement maxresponselatency",
+    "latencyrequirement delayrequirement maxresponselatency dmax",
     "symmetric": "symmetrical bidirectional",
     "priority": "prio",
     "protocol": "proto ipproto ipprotocol nwproto",
@@ -48,6 +50,8 @@ _KEYS = {
     },
 }
 _KEYS |= {f"match{name}": key for name, key in _KEYS.items() if key in MATCH_KEYS}
+_LIMITS = ("sla", "qos", "e2e", "tolerance", "deadline", "budget", "lmax")
+"""These are a limit on latency if they have a unit of time."""
 _ID_OR_FUNCTIONS = ("chain", "sfc")
 _STEP = re.compile(r"(?:function|vnf|nf|sf|step)([0-9]{1,2})")
 _REMARK = re.compile(r"remark|comment|note|descr|^(?:num|n(?=vnf|func))|(?:count|length|cpus?)$")
@@ -55,7 +59,7 @@ _BINDING = re.compile(
     r"(?<!re|ex|im)(?<!sup)port|proto|prefix|subnet|cidr|addr|match|filter|classif|vlan|dscp|tcp"
     r"|udp|icmp|^(?:ip|mac|tos|eth|src|dst|dest|source)|(?:mac|ip)$|func|vnf|firewall|order|affin"
     r"|laten|delay|deadline|jitter|symm|direction|dedic|exclu|isolat|bypass|avoid|prior|enabled"
-    r"|disabled|action"
+    r"|disabled|action|^(?:sla|qos|e2e|lmax)$"
 )
 """Words of a heading that may narrow a chain's traffic, or demand something of its placement."""
 
@@ -63,6 +67,8 @@ _BINDING = re.compile(
 def key_of(heading: Heading) -> str | None:
     if _STEP.fullmatch(heading.name):
         return "functions"
+    if heading.name in _LIMITS and dimension_of(heading.unit or "") == "time":
+        return "max_latency"
     return _KEYS.get(heading.whole) or _KEYS.get(heading.name)
 
 
@@ -79,9 +85,10 @@ class ChainColumns:
         self.steps: list[int] = []
         """The columns of `functions`, in order: one, or `vnf1`, `vnf2` and so on."""
         self.unread: list[int] = []
+        self.units = Units(table, {c: key_of(table.heading(c)) for c in table.titles})
         steps: dict[int, int] = {}
         # A key's own name goes before its synonyms, and `chain` takes what is left.
-        for column in sorted(table.titles, key=self._rank):
+        for column in sorted(sorted(table.titles.keys() - self.units.columns), key=self._rank):
             heading = table.heading(column)
             key = key_of(heading)
             if heading.name in _ID_OR_FUNCTIONS:
@@ -93,6 +100,11 @@ class ChainColumns:
                     raise self._twice(column, "functions")
                 steps[int(step[1])] = column
                 self.of.setdefault("functions", column)
+            elif heading.name.startswith("interarrival"):
+                if timed and "arrival" not in self.of:
+                    cause = "these are gaps between arrivals; give their running sum as `arrival`"
+                    raise table.fault(table.line, column, cause)
+                self.unread.append(column)
             elif key is None:
                 self._pass_over(column)
             elif (key in TIME_KEYS and not timed) or (key == "id" and key in self.of):
@@ -111,7 +123,7 @@ class ChainColumns:
     def _rank(self, column: int) -> int:
         heading = self._table.heading(column)
         own = to_heading(key_of(heading) or "").whole == heading.name
-        return 0 if own else 2 if heading.name in _ID_OR_FUNCTIONS else 1
+        return 0 if own else 1 if key_of(heading) else 2
 
     def _twice(self, column: int, key: str) -> Exception:
         cause = f"{self._table.place(self.of[key])} gives `{key}` already; remove one of the two"

@@ -13,10 +13,10 @@ from orchestrator.formats.tables.chain_columns import (
     is_chain_heading,
     key_of,
 )
-from orchestrator.formats.tables.headings import to_heading
-from orchestrator.formats.tables.numbers import Numbers, with_unit
-from orchestrator.formats.tables.rows import Row, Sheet
-from orchestrator.formats.tables.table import EMPTY_CELLS, find_heading, read_table
+from orchestrator.formats.tables.headings import by_folded_name, to_heading
+from orchestrator.formats.tables.numbers import INFINITE, Numbers, with_unit, without_point
+from orchestrator.formats.tables.rows import EMPTY_CELLS, Row, Sheet
+from orchestrator.formats.tables.table import find_heading, read_table
 from orchestrator.formats.text import LineError
 from orchestrator.formats.unique import UniqueNames
 from orchestrator.formats.validation import field_name
@@ -32,9 +32,9 @@ _FLAGS = {
     **dict.fromkeys(("0", "n", "falsch", "faux", "falso", "fałsz"), "false"),
 }
 """Beyond what a scenario takes. Spreadsheets save TRUE and FALSE in their user's language."""
-_BETWEEN_NAMES = re.compile(r"[,;|\n→]|[-=]?>")
+_BETWEEN_NAMES = re.compile(r"[,;|\n→⇒⟶]|[-–—=]{0,3}>| [-–—/] ")
 _BETWEEN_GROUPS = re.compile(r"[;|\n]|[\])] ?,? ?[\[(]")
-_BRACKETS = "[]() \t'\""
+_BRACKETS = "[](){} \t'\""
 
 
 class NoTableError(BadInputError):
@@ -75,17 +75,24 @@ class ChainTable:
     def notes(self) -> list[str]:
         """What was left unread, and what may be an oversight."""
         table, steps = self.table, self.columns.steps
-        notes = [f"left unread: {table.place(column)}" for column in sorted(self.columns.unread)]
+        unread = sorted(self.columns.unread)
+        notes = [*table.notes, *(f"left unread: {table.place(column)}" for column in unread)]
         bare = [row.line for row in table.rows if not any(map(row.cell, steps))]
         if bare and "functions" not in self._overrides:
             more = f" and {len(bare) - 1} more" if bare[1:] else ""
             notes.append(f"line {bare[0]}{more}: no functions, so a plain routed path")
         return notes
 
-    def chains(self, network: Network | None, id: str | None = None) -> tuple[Chain, ...]:
-        """Return a chain for each row. One without an id gets `id`, or its ends' names."""
+    def chains(
+        self, network: Network | None, id: str | None = None, declared: Collection[str] = ()
+    ) -> tuple[Chain, ...]:
+        """Return a chain for each row. One without an id gets `id`, or its ends' names.
+
+        Without a network, `declared` are the functions that are known so far.
+        """
+        functions = _FunctionNames(network.functions if network else declared)
         try:
-            return build_chains(self._documents(network.functions if network else (), id), network)
+            return build_chains(self._documents(functions, network, id), network)
         except LineError:
             raise
         except BadInputError as error:
@@ -102,7 +109,9 @@ class ChainTable:
         placed.field = tuple(field)
         return placed
 
-    def _documents(self, functions: Collection[str], id: str | None) -> Iterator[dict[str, Any]]:
+    def _documents(
+        self, functions: "_FunctionNames", network: Network | None, id: str | None
+    ) -> Iterator[dict[str, Any]]:
         ids = UniqueNames()
         for row in self.table.rows:
             document: dict[str, Any] = {}
@@ -112,6 +121,9 @@ class ChainTable:
                         self._read(row, key, document, functions)
                     except BadInputError as error:
                         raise self.table.fault(row.line, column, error) from None
+            for key in "source", "destination":
+                if network and key in document and document[key] not in network.nodes:
+                    document[key] = without_point(document[key])
             document |= self._overrides
             if "id" not in document:
                 ends = f"{document['source']}"[:100], f"{document['destination']}"[:100]
@@ -119,13 +131,13 @@ class ChainTable:
             yield document
 
     def _read(
-        self, row: Row, key: str, document: dict[str, Any], functions: Collection[str]
+        self, row: Row, key: str, document: dict[str, Any], functions: "_FunctionNames"
     ) -> None:
         column = self.columns.of[key]
         cell = row.cell(column)
 
         def names(text: str) -> list[str]:
-            return _names(text, functions, self._spaces_divide or key != "functions")
+            return functions.split(text, self._spaces_divide or key != "functions")
 
         if key == "functions":
             if self.columns.steps[0] >= len(row.cells):
@@ -137,11 +149,14 @@ class ChainTable:
             document[key] = cell
         elif key == "order" and cell.lower() in ("any", "free", "[]"):
             document[key] = []
-        elif key != "bandwidth" and cell.lower() in EMPTY_CELLS:
+        elif (key != "bandwidth" and cell.lower() in EMPTY_CELLS) or (
+            key == "max_latency" and cell.lower() in INFINITE
+        ):
             return
         elif key in _NUMERIC:
-            unit = self.table.heading(column).unit if key != "priority" else None
-            unit = unit or (self._unit if key == "bandwidth" else None)
+            unit = self.columns.units.of(row, column) or (
+                self._unit if key == "bandwidth" else None
+            )
             document[key] = with_unit(self.numbers.read(row, column), unit)
         elif key in ("match", *MATCH_KEYS):
             _narrow(document.setdefault("match", {}), key, cell)
@@ -153,24 +168,43 @@ class ChainTable:
             document[key] = _FLAGS.get(cell.lower(), cell) if key != "translated_source" else cell
 
 
-def _names(cell: str, known: Collection[str], spaces_divide: bool) -> list[str]:
-    """Split a list of functions.
+class _FunctionNames:
+    """Splits lists of functions, and spells each as it is declared."""
 
-    >>> _names("fw -> nat", (), True), _names("['fw', 'nat']", (), True), _names("a b", (), True)
-    (['fw', 'nat'], ['fw', 'nat'], ['a', 'b'])
-    """
-    if cell in known:
-        return [cell]
-    if cell.lower() in EMPTY_CELLS:
-        return []
-    parts, names = _BETWEEN_NAMES.split(cell), []
-    for part in map(str.strip, parts):
-        name = part if part in known else part.strip(_BRACKETS)
-        divided = name not in known and (bool(known) or (spaces_divide and len(parts) == 1))
-        words = name.replace("+", " ").split() if divided else [name]
-        whole = bool(known) and not all(word in known for word in words)
-        names += [name] if whole else words
-    return [name for name in names if name]
+    def __init__(self, known: Collection[str]) -> None:
+        self._known, self._folded = known, by_folded_name(known)
+
+    def split(self, cell: str, spaces_divide: bool) -> list[str]:
+        """Return the names in a cell.
+
+        >>> names = _FunctionNames(["fw", "nat"])
+        >>> [names.split(cell, True) for cell in ("a --> b", "['a', 'b']", "FW-nat", "web-proxy")]
+        [['a', 'b'], ['a', 'b'], ['fw', 'nat'], ['web-proxy']]
+        """
+        if cell in self._known:
+            return [cell]
+        if cell.lower() in EMPTY_CELLS:
+            return []
+        if re.search("<[-=]|←", cell):
+            raise BadInputError(f"list the functions from first to last, not as {show(cell)}")
+        parts = [part.strip() for part in _BETWEEN_NAMES.split(cell)]
+        alone = spaces_divide and len(parts) == 1
+        return [name for part in parts for name in self._words(part, alone) if name]
+
+    def _words(self, part: str, spaces_divide: bool) -> list[str]:
+        text = part if part in self._known else part.strip(_BRACKETS)
+        if name := self._find(text):
+            return [name]
+        # These marks can be part of a name, so they divide only names that are declared.
+        for mark in "[+/]", r"[\s+/]+", r"[-–\s+/]+":
+            found = [self._find(word.strip()) for word in re.split(mark, text)]
+            if all(found):
+                return found
+        words = text.replace("+", " ").split() if spaces_divide else [text]
+        return [self._find(word) or word for word in words]
+
+    def _find(self, name: str) -> str:
+        return name if name in self._known else self._folded.get(name.casefold(), "")
 
 
 def _groups(cell: str, names: Callable[[str], list[str]]) -> list[list[str]]:
@@ -195,4 +229,4 @@ def _narrow(match: dict[str, str], key: str, cell: str) -> None:
         if name in match:
             raise BadInputError(f"{show(name)} is given twice in this row")
         if value.lower() not in ("any", "all", "*"):
-            match[name] = value
+            match[name] = without_point(value)

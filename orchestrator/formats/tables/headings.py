@@ -2,22 +2,29 @@
 
 import re
 import unicodedata
+from collections import Counter
+from collections.abc import Collection
 from functools import lru_cache
 from typing import NamedTuple
 
 _LONGEST = 200
-_UNITS = (
-    r"[kmgt]?(?:bits?|bytes?|b)(?:ps|[/_ ]s|/sec)|[kmgt](?:bits?|b)|[mμun]?s(?:ecs?)?"
-    r"|(?:milli|micro|nano)?seconds|minutes|hours|days|km|miles"
-)
-_UNIT = re.compile(_UNITS, re.IGNORECASE)
+RATE_UNITS = r"[kmgt]?(?:bits?|bytes?|b)(?:ps|[/_ ]s|/sec)|[kmgt](?:bits?|b)"
+_TIME_UNITS = r"[mμµun]?s(?:ecs?)?|(?:milli|micro|nano)?seconds|minutes|hours|days"
+UNITS = rf"{RATE_UNITS}|{_TIME_UNITS}|km|miles"
+_UNIT = re.compile(UNITS, re.IGNORECASE)
+_DIMENSIONS = {
+    "rate": re.compile(rf"(?i:{RATE_UNITS})|[kKMGT]"),
+    "time": re.compile(rf"(?i:{_TIME_UNITS}|mins?|h|d)"),
+    "length": re.compile("(?i:km|miles|mi)|m"),
+}
+"""With the short forms, which are units only where nothing else can stand."""
 _BRACKETED = re.compile(r"(.*?)[(\[] *(?:in )?([^()\[\]]*)[)\]]", re.IGNORECASE)
 _SUFFIXED = re.compile(
-    rf"(.+?)(?:[ _/,-]+(?i:in[ _])?|(?<=[a-z])(?=[A-Z][a-z]))((?i:{_UNITS})|(?<=[ _])[mh])"
+    rf"(.+?)(?:[ _/,-]+(?i:in[ _])?|(?<=[a-z])(?=[A-Z][a-z]))((?i:{UNITS})|(?<=[ _])[mh])"
 )
 _SPELT_OUT = {
     "seconds": "s", "secs": "s", "milliseconds": "ms", "msecs": "ms", "microseconds": "us",
-    "usec": "us", "usecs": "us", "nanoseconds": "ns", "nsec": "ns",
+    "usec": "us", "usecs": "us", "nanoseconds": "ns", "nsec": "ns", "mins": "min",
 }  # fmt: skip
 
 _END_KINDS = ("", "node", "id", "name", "nodeid", "switch", "host", "site", "city", "router")
@@ -29,6 +36,7 @@ DEMAND_NAMES = (
     "bandwidth", "demandvalue", "demand", "bw", "rate", "datarate", "bitrate", "traffic",
     "throughput", "volume", "load", "trafficrate", "flowrate", "bandwidthdemand", "bwdemand",
     "requiredbandwidth", "requestedbandwidth", "capacity", "kbps", "mbps", "gbps", "mbits",
+    "kbits", "gbits",
 )  # fmt: skip
 
 
@@ -49,7 +57,7 @@ def to_heading(text: str) -> Heading:
     """
     text = " ".join(unicodedata.normalize("NFKC", text[:_LONGEST]).split())
     found = _BRACKETED.fullmatch(text) or _SUFFIXED.fullmatch(text)
-    if found and (name := _letters(found[1])):
+    if found and not is_unit(text) and (name := _letters(found[1])):
         return Heading(name, to_unit(found[2]), _letters(text))
     return Heading(_letters(text), to_unit(text) if is_unit(text) else None, _letters(text))
 
@@ -58,11 +66,23 @@ def is_unit(text: str) -> bool:
     return bool(_UNIT.fullmatch(text.strip("()[] ")))
 
 
+def dimension_of(unit: str) -> str | None:
+    """Return `rate`, `time` or `length`, or None if the text is no unit."""
+    text = unit.strip("()[] ")
+    return next((name for name, units in _DIMENSIONS.items() if units.fullmatch(text)), None)
+
+
 def to_unit(text: str) -> str | None:
     """Return a unit as the readers of values spell it."""
     unit = re.sub("[_ ](?=[sS]$)", "/", text.strip("()[] "))
     # In a heading that is all capitals, the B of MBPS does not mean bytes.
     return _SPELT_OUT.get(unit.lower(), unit.replace("BPS", "bps")) or None
+
+
+def by_folded_name(names: Collection[str]) -> dict[str, str]:
+    """Return each name under its lower case, unless another shares that."""
+    counts = Counter(name.casefold() for name in names)
+    return {name.casefold(): name for name in names if counts[name.casefold()] == 1}
 
 
 def _letters(text: str) -> str:

@@ -1,14 +1,24 @@
 """A matrix with a row and a column for each node, and labels for both, for the columns, or none."""
 
+import re
 from collections import Counter
 from collections.abc import Collection, Sequence
+from string import digits
 from typing import NamedTuple
 
 from orchestrator.formats.scenario import MAX_NODES
-from orchestrator.formats.tables.headings import is_unit, to_heading
+from orchestrator.formats.tables.headings import (
+    SOURCE_NAMES,
+    TARGET_NAMES,
+    by_folded_name,
+    dimension_of,
+    to_heading,
+)
+from orchestrator.formats.tables.margins import note_titles, split_footer
 from orchestrator.formats.tables.numbers import is_quantity
-from orchestrator.formats.tables.rows import Row, Sheet, without_comments
-from orchestrator.formats.tables.table import EMPTY_CELLS, Table, check_width, used_columns
+from orchestrator.formats.tables.rows import EMPTY_CELLS, Row, Sheet, without_comments
+from orchestrator.formats.tables.table import Table, check_width, outer_comments, used_columns
+from orchestrator.formats.tables.units import Units
 from orchestrator.formats.text import LineError
 from orchestrator.formats.values import show
 from orchestrator.model.errors import BadInputError
@@ -18,6 +28,7 @@ MAX_CELLS = 5_000_000
 NOTHING = {*EMPTY_CELLS, "x", "0", "0.0", "0,0"}
 _SUMS = ("total", "sum", "all", "grand total")
 _MOST_OTHER_ROWS = 100
+_MOST_NAMED = 5
 
 
 class Matrix(NamedTuple):
@@ -25,16 +36,15 @@ class Matrix(NamedTuple):
     """Its columns are those of the numbers, and their titles are nodes."""
     row_nodes: list[str]
     unit: str | None
-    """The bit rate that a title or the corner states in brackets."""
+    """The bit rate that a title or the corner states."""
+    columns_send: bool = False
 
 
 class _Nodes:
     """The names of a network's nodes, in any case that leaves no doubt."""
 
     def __init__(self, names: Collection[str]) -> None:
-        counts = Counter(name.casefold() for name in names)
-        self._folded = {name.casefold(): name for name in names if counts[name.casefold()] == 1}
-        self.names = names
+        self.names, self._folded = names, by_folded_name(names)
 
     def find(self, cell: str) -> str | None:
         return cell if cell in self.names else self._folded.get(" ".join(cell.casefold().split()))
@@ -52,31 +62,81 @@ class _Nodes:
         return bool(self.find(cell)) or is_quantity(cell)
 
 
-def read_matrix(sheet: Sheet, names: Collection[str], notes: list[str]) -> Matrix | None:
-    """Return the matrix between the nodes of these names, or None if the text is none."""
-    nodes = _Nodes(names)
+def read_matrix(
+    sheet: Sheet, names: Collection[str], hosts: Collection[str], notes: list[str]
+) -> Matrix | None:
+    """Return the matrix between these nodes, or None if the text is none. Labels may be hosts."""
+    nodes = _Nodes({*names, *hosts})
 
     def score(sample: list[Row]) -> int:
         cells = (cell for row in sample[:10] if not row.comment for cell in row.filled[:50])
         return sum(1 if nodes.belongs(cell) else -1 for cell in cells)
 
     separator, _ = max(sheet.samples(), key=lambda each: score(each[1]))
-    rows = _rows(sheet, separator)
+    every = _rows(sheet, separator)
+    rows = without_comments(every, separator)
     start = next((i for i, row in enumerate(rows) if not _is_title(row, nodes)), None)
     if start is None:
         return None
-    first, *rest = rows[start:]
-    texts = first.filled[0], *(" ".join(row.filled) for row in rows[:start])
-    units = (to_heading(text).unit or "" for text in texts)
-    unit = next((unit for unit in units if is_unit(unit) and "b" in unit.lower()), None)
-    if _is_bare(rows[start:], len(names)):
-        notes.append("the matrix names no nodes; took them in the network's order")
-        titles = dict(zip(used_columns([first]), names, strict=True))
-        return Matrix(Table(separator, None, titles, rows[start:]), list(names), unit)
+    titles, skipped = rows[:start], list[str]()
+    rows, footnotes = split_footer(rows[start:], skipped, totals=False)
+    first, *rest = rows
+    remarks = [*titles, *footnotes, *outer_comments(every, rows)]
+    note_titles(titles, len(first.filled), skipped)
+    if _is_bare(rows, len(names)):
+        order = _in_order(names)
+        listed = ", ".join(map(show, order[:_MOST_NAMED])) + ", …" * (len(order) > _MOST_NAMED)
+        notes += *skipped, f"the matrix names no nodes; took them in the order {listed}"
+        table = Table(separator, None, dict(zip(used_columns([first]), order, strict=True)), rows)
+        return Matrix(table, order, _unit(separator, remarks, notes))
     rest = [row for row in rest if any(cell.lower() not in EMPTY_CELLS for cell in row.cells)]
+    # Under the labels of the columns, pandas gives the name of the rows a line of its own.
+    axis = rest.pop(0).filled[0] if rest and _end_named(" ".join(rest[0].filled), nodes) else ""
     if not rest or not _is_labels(first, rest[0], nodes):
         return None
-    return Matrix(*_labelled(separator, first, rest, nodes, notes), unit)
+    notes += skipped
+    corner = _corner(first, rest[0], nodes)
+    stated = to_heading(corner).unit or ""
+    remarks.append(Row(first.line, [f"({stated})" if dimension_of(stated) == "rate" else corner]))
+    columns_send = _columns_send(corner, axis, nodes, first.line)
+    if columns_send:
+        notes.append(f"line {first.line}: took the columns to send, and the rows to receive")
+    table, row_nodes = _labelled(separator, first, rest, nodes, notes)
+    return Matrix(table, row_nodes, _unit(separator, remarks, notes), columns_send)
+
+
+def _corner(head: Row, row: Row, nodes: _Nodes) -> str:
+    """Return the heading of the rows' labels, in whichever column those are."""
+    others = [(i, cell) for i, cell in enumerate(head.cells) if cell and not nodes.find(cell)]
+    return next((cell for i, cell in others if nodes.find(row.cell(i))), "")
+
+
+def _unit(separator: str, remarks: list[Row], notes: list[str]) -> str | None:
+    """Return the unit of all the cells, as if they were one column."""
+    table = Table(separator, None, {0: ""}, [], remarks, notes)
+    return Units(table, {0: "bandwidth"}).of(Row(0, []), 0)
+
+
+def _in_order(names: Collection[str]) -> list[str]:
+    """Sort nodes that are numbered, as `0, 1, 2` or `n1, n2, n10` are, and leave others."""
+    stems = {name.rstrip(digits) for name in names}
+    if len(stems) > 1 or not stems.isdisjoint(names):
+        return list(names)
+    return sorted(names, key=lambda name: int(name[len(name.rstrip(digits)) :]))
+
+
+def _end_named(text: str, nodes: _Nodes) -> str | None:
+    name = "" if nodes.find(text) else to_heading(text).name
+    return "source" if name in SOURCE_NAMES else "target" if name in TARGET_NAMES else None
+
+
+def _columns_send(corner: str, axis: str, nodes: _Nodes, line: int) -> bool:
+    """Tell whether the rows are said to receive. A corner names the rows, and then the columns."""
+    ends = [_end_named(part, nodes) for part in re.split(r"[\\/]", axis or corner, maxsplit=1)]
+    if ends == ["target"] and not axis:
+        advice = "write `from \\ to` if the rows send, or `to \\ from` if the columns do"
+        raise LineError(f"the corner {show(corner)} is ambiguous: {advice}", line)
+    return ends[0] == "target"
 
 
 def _rows(sheet: Sheet, separator: str) -> list[Row]:
@@ -88,7 +148,7 @@ def _rows(sheet: Sheet, separator: str) -> list[Row]:
             raise BadInputError(f"too many cells; the limit is {MAX_CELLS}")
         if len(rows) > MAX_NODES + _MOST_OTHER_ROWS:
             return []
-    return without_comments(rows, separator)
+    return rows
 
 
 def _is_title(row: Row, nodes: _Nodes) -> bool:

@@ -9,6 +9,7 @@ from orchestrator.formats.tables.rows import Row
 from orchestrator.formats.values import show
 from orchestrator.model.errors import BadInputError
 
+INFINITE = ("inf", "+inf", "infinity", "∞")
 _LONGEST = 400
 _PARTS = re.compile(r"([-+−]?)([0-9.,]*[0-9](?:[ '’][0-9]{3}[0-9.,]*)*\.?)(.*)", re.DOTALL)
 _QUANTITY = re.compile(
@@ -27,6 +28,11 @@ def is_quantity(cell: str) -> bool:
 def with_unit(number: str, unit: str | None) -> str:
     """Return the number with the unit, unless it has one of its own."""
     return f"{number} {unit}" if unit and number[-1:] in tuple("0123456789.") else number
+
+
+def without_point(number: str) -> str:
+    """Spell 12.0 as 12. NetworkX takes them for one node, and pandas turns one into the other."""
+    return whole[1] if (whole := re.fullmatch(r"(-?[0-9]+)\.0+", number)) else number
 
 
 class Numbers:
@@ -58,7 +64,10 @@ class Numbers:
         """Tell whether the mark before the last three digits is surely a decimal mark."""
         marks = self._marks
         if "." in digits:
-            return marks == {"."} or (not marks and self._separator != ";")
+            if marks or self._separator == ";":
+                return marks == {"."}
+            # Whatever pads 2.5 to 2.500 would pad 622 too.
+            return not digits.endswith("0") or column not in self._with_whole_numbers
         if marks != {","}:
             return False
         # A spreadsheet pads decimals with zeros only in a column that is formatted so.
@@ -67,6 +76,11 @@ class Numbers:
         return not digits.endswith("0") or any(
             (",", column, padded) in self._evidence for padded in (True, False)
         )
+
+    @cached_property
+    def _with_whole_numbers(self) -> set[int]:
+        cells = (each for row in self._rows for each in enumerate(row.cells))
+        return {column for column, cell in cells if cell.isdigit() and cell != "0"}
 
     @cached_property
     def _marks(self) -> set[str]:

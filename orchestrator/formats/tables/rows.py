@@ -12,6 +12,8 @@ from orchestrator.model.errors import BadInputError
 MAX_LINES = 2_000_000
 """Empty ones included. A spreadsheet has about half as many rows."""
 MAX_LINE_LENGTH = 2**20
+EMPTY_CELLS = ("", "-", "–", "—", "n/a", "none", "null")
+"""In lower case, what people type where they have no value."""
 SPACES = " "
 WIDE_SPACES = "  "
 """Aligned columns, whose cells may hold single spaces."""

@@ -2,20 +2,19 @@
 
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from orchestrator.formats.tables.headings import Heading, is_unit, to_heading, to_unit
+from orchestrator.formats.tables.headings import Heading, dimension_of, to_heading, to_unit
+from orchestrator.formats.tables.margins import note_titles, split_footer
 from orchestrator.formats.tables.numbers import is_quantity
-from orchestrator.formats.tables.rows import Row, Sheet, is_plain, without_comments
+from orchestrator.formats.tables.rows import EMPTY_CELLS, Row, Sheet, is_plain, without_comments
 from orchestrator.formats.text import LineError
 from orchestrator.formats.values import show
 from orchestrator.model.errors import BadInputError
 
 MAX_COLUMNS = 1_000
 """Those that hold something. A matrix may have more."""
-EMPTY_CELLS = ("", "-", "–", "—", "n/a", "none", "null")
-"""In lower case, what people type where they have no value."""
 _MISFIT = 0.4
 """What a known heading counts for in a row that is shaped unlike the next."""
 _MOSTLY = 0.75
@@ -38,6 +37,10 @@ class Table:
     titles: dict[int, str]
     """Each column that holds something, from 0, with its heading as typed or an empty text."""
     rows: list[Row]
+    remarks: list[Row] = field(default_factory=list)
+    """The titles, comments and footnotes above and below the rows."""
+    notes: list[str] = field(default_factory=list)
+    """On what was skipped or inferred."""
 
     def heading(self, column: int) -> Heading:
         return to_heading(self.titles[column])
@@ -103,28 +106,42 @@ def read_table(sheet: Sheet, found: HeadingRow, most: int, noun: str) -> Table:
     """Return the table under a heading row. It may have up to `most` rows, each one a `noun`."""
     separator, head = found.separator, found.row
     rows = sheet.rows(separator, most, noun)
-    for row in rows:
-        if row.line >= head.line:
-            break
+    above = [row for row in rows if row.line < head.line]
+    for row in above:
         full = len(row.filled) >= max(3, len(head.filled)) and not row.comment
         if full and not is_plain(separator) and any(map(is_quantity, row.filled)):
             raise LineError(f"a row above the headings, which are on line {head.line}", row.line)
     below = [row for row in rows if row.line > head.line and row.cells != head.cells]
     below, titles = without_comments(below, separator), list(head.cells)
-    if below and _is_units(below[0]):
-        for column, cell in enumerate(below.pop(0).cells[: len(titles)]):
-            if is_unit(cell):
-                titles[column] += f" ({to_unit(cell)})"
+    for side, at in (below, 0), (above, -1):
+        # Above the headings, a unit in the first cell is a title.
+        if side and _is_units(side[at]) and (side is below or not side[at].cells[0]):
+            for column, cell in enumerate(side.pop(at).cells[: len(titles)]):
+                if cell.lower() not in EMPTY_CELLS:
+                    titles[column] += f" ({to_unit(cell)})"
+            break
+    notes: list[str] = []
+    note_titles(above, len(head.filled), notes)
+    below, footnotes = split_footer(below, notes)
     if len(below) > most:
         raise BadInputError(f"{len(below)} {noun}; the limit is {most}")
     for row in below:
         check_width(row, len(titles), separator)
-    return Table(separator, head.line, used_columns(below, titles), below)
+    remarks = [*above, *footnotes, *outer_comments(rows, below, head.line)]
+    return Table(separator, head.line, used_columns(below, titles), below, remarks, notes)
+
+
+def outer_comments(rows: Sequence[Row], data: Sequence[Row], after: int = 0) -> list[Row]:
+    """Return the comments past a line that do not stand among the data."""
+    inside = range(data[0].line, data[-1].line + 1) if data else ()
+    return [row for row in rows if row.comment and row.line > after and row.line not in inside]
 
 
 def _is_units(row: Row) -> bool:
     stated = [cell for cell in row.cells if cell.lower() not in EMPTY_CELLS]
-    return len(stated) < len(row.cells) and all(map(is_unit, stated))
+    # Letters alone may be the ends of a link, as in `s,d,,`.
+    is_clear = any(len(cell) > 1 for cell in stated) or row.cells[0] not in stated
+    return len(stated) < len(row.cells) and is_clear and all(map(dimension_of, stated))
 
 
 def check_width(row: Row, width: int, separator: str) -> None:

@@ -7,8 +7,14 @@ from collections.abc import Callable, Iterator, Mapping
 from typing import Any, TypeVar
 
 from orchestrator.formats.documents import MAX_DEPTH, Plain, is_null
-from orchestrator.formats.tables.headings import is_unit, to_heading, to_unit
-from orchestrator.formats.tables.numbers import is_quantity, with_unit
+from orchestrator.formats.tables.headings import (
+    RATE_UNITS,
+    dimension_of,
+    is_unit,
+    to_heading,
+    to_unit,
+)
+from orchestrator.formats.tables.numbers import is_quantity, with_unit, without_point
 from orchestrator.formats.text import LineError
 from orchestrator.formats.topologies.graph import Edge, Graph, Position, Vertex, read_value
 from orchestrator.formats.topologies.labels import speed_in
@@ -32,6 +38,9 @@ _LABEL_KEYS = ("linklabel", "linktype", "linknote", "label")
 _POSITION_KEYS = ("pos", "position")
 _UNKNOWN = ("", "none", "nan", "n/a", "?", "unknown")
 _NO_BANDWIDTH = re.compile(r"0(\.0+)?|\+?inf(inity)?", re.IGNORECASE)
+_PER_LENGTH = re.compile(r"\b(?:km|kilomet(?:re|er)|miles?|mi)\b|(?:/|per )m\b", re.IGNORECASE)
+_PER_RATE = re.compile(rf"(?:([0-9.]+) ?|\b)({RATE_UNITS})\b", re.IGNORECASE)
+_DIMENSIONS = {"bandwidth": "rate", "latency": "time", "length": "length"}
 _NO_VALUE = ("key", "id")
 """Numbers that only tell links apart."""
 _MOST_NAMED = 100
@@ -159,7 +168,7 @@ class _Attributes:
             *self._bandwidth(),
             latency=self._value("latency", self._to_latency),
             length=self._value("length", _to_kilometres),
-            cost=self._value("cost", lambda value, *_: to_amount(value)),
+            cost=self._value("cost", _to_cost),
         )
 
     def unread(self) -> Iterator[str]:
@@ -213,7 +222,7 @@ class _Attributes:
             beside.append(f"{name.rpartition('.')[0]}.unit")
         if meaning.key == "bandwidth" and (name == "speed" or "linkspeed" not in self._known):
             beside.append("linkspeedunit")
-        if meaning.key == "bandwidth" and "b" in str(self._known.get("unit")).lower():
+        if dimension_of(str(self._known.get("unit"))) == _DIMENSIONS[meaning.key.split()[-1]]:
             beside.append("unit")
         unit = self._first(to_id, *beside, *(f"{each}s" for each in beside))
         return meaning._replace(unit=unit or self._reader.file_units.get(meaning.key, ""))
@@ -296,17 +305,20 @@ def to_id(value: Any) -> str:
     return "-".join(without_point(p) if type(p) is Plain else p for p in parts).strip()
 
 
-def without_point(number: str) -> str:
-    """Spell 12.0 as 12. NetworkX takes them for one node, and pandas turns one into the other."""
-    return whole[1] if (whole := re.fullmatch(r"(-?[0-9]+)\.0+", number)) else number
-
-
 def _to_kilometres(value: Any, meaning: Meaning, attribute: str) -> float:
-    if isinstance(value, str) and value.endswith("km"):
-        return to_amount(value.removesuffix("km"))
-    if (unit := (meaning.unit or "km").lower()) not in KILOMETRES:
+    own = re.fullmatch(r"(.*[0-9.]) ?([a-zA-Z]+)", value) if isinstance(value, str) else None
+    number, unit = own.groups() if own else (value, meaning.unit or "km")
+    if unit.lower() not in KILOMETRES:
         raise BadInputError(f"unknown unit {show(unit)}; use km, m or miles")
-    return to_amount(value) * KILOMETRES[unit]
+    return to_amount(number) * KILOMETRES[unit.lower()]
+
+
+def _to_cost(value: Any, meaning: Meaning, attribute: str) -> float:
+    """Return the cost of 1 Mbit/s. A currency is ignored."""
+    if _PER_LENGTH.search(meaning.unit):
+        raise BadInputError("this is a cost by distance; give that of 1 Mbit/s over the whole link")
+    rate = _PER_RATE.search(meaning.unit)
+    return to_amount(value) / (to_bandwidth(f"{rate[1] or 1} {rate[2]}") if rate else 1)
 
 
 def _to_position(value: Any) -> Position:

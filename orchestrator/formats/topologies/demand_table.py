@@ -1,6 +1,6 @@
 """Demands as a table: a traffic matrix, or one demand in each row."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 
 from orchestrator.formats.scenario import MAX_CHAINS
 from orchestrator.formats.tables.chain_columns import key_of
@@ -14,23 +14,25 @@ from orchestrator.formats.tables.table import (
     find_heading,
     read_table,
 )
+from orchestrator.formats.tables.units import Units
 from orchestrator.formats.text import LineError
 from orchestrator.formats.topologies.graph import Demand, Graph, to_traffic
 from orchestrator.formats.topologies.names import printable
 from orchestrator.model.errors import BadInputError
+from orchestrator.model.network import Network
 
 _KEYS = ("source", "destination", "bandwidth")
 
 
-def read_demand_table(text: str, nodes: Collection[str], unit: str | None) -> Graph | None:
-    """Return the demands between some nodes, or None if the text is no table of demands."""
+def read_demand_table(text: str, network: Network, unit: str | None) -> Graph | None:
+    """Return the demands between nodes or named hosts, or None if the text is no such table."""
     sheet, graph = Sheet(text), Graph()
     found = find_heading(sheet, lambda heading: _key(heading) is not None)
     if found and found.is_sure:
         demands = _listed(read_table(sheet, found, MAX_CHAINS, "demands"), unit, graph.notes)
-    elif matrix := read_matrix(sheet, nodes, graph.notes):
+    elif matrix := read_matrix(sheet, network.nodes, network.host_nodes, graph.notes):
         demands = _cells(matrix, _unit(matrix.unit, unit, graph.notes))
-    elif table := read_edge_list(sheet, MAX_CHAINS, "demands", found, graph.notes):
+    elif table := read_edge_list(sheet, MAX_CHAINS, "demands", found):
         demands = _listed(table, unit, graph.notes)
     else:
         return None
@@ -79,25 +81,29 @@ def _listed(table: Table, unit: str | None, notes: list[str]) -> Iterator[Demand
     if "functions" in columns:
         raise LineError("this is a table of chains; give it as --chains", table.line)
     source, target, amount = (columns[key] for key in _KEYS)
+    units = Units(table, {amount: "bandwidth"})
+    notes += table.notes
     for column in table.titles:
-        is_read = column in (source, target, amount, columns.get("id"))
+        is_read = column in (source, target, amount, columns.get("id"), *units.columns)
         if not is_read and not table.is_row_numbers(column):
             notes.append(f"left unread: {table.place(column)}")
     numbers = Numbers(table.rows, [amount], table.separator)
-    unit = _unit(table.heading(amount).unit, unit, notes)
+    if not all(units.of(row, amount) for row in table.rows):
+        unit = _unit(None, unit, notes)
     for row in table.rows:
         ends = _node(table, row, source), _node(table, row, target)
-        if bandwidth := _amount(table, numbers, row, amount, unit):
+        if bandwidth := _amount(table, numbers, row, amount, units.of(row, amount) or unit):
             name = row.cell(columns["id"]) if "id" in columns else ""
             yield Demand(name, *ends, bandwidth, row.line)
 
 
 def _cells(matrix: Matrix, unit: str | None) -> Iterator[Demand]:
-    """Yield the demands of a matrix whose rows send and whose columns receive."""
     table = matrix.table
     numbers = Numbers(table.rows, table.titles, table.separator)
-    for source, row in zip(matrix.row_nodes, table.rows, strict=False):
+    for node, row in zip(matrix.row_nodes, table.rows, strict=False):
         for column, cell in enumerate(row.cells):
             wanted = column in table.titles and cell.lower() not in NOTHING
             if wanted and (bandwidth := _amount(table, numbers, row, column, unit)):
-                yield Demand("", source, table.titles[column], bandwidth, row.line)
+                other = table.titles[column]
+                ends = (other, node) if matrix.columns_send else (node, other)
+                yield Demand("", *ends, bandwidth, row.line)

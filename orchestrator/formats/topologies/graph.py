@@ -8,7 +8,7 @@ from functools import cache
 from typing import Any, NamedTuple, TypeVar
 
 from orchestrator.formats.text import LineError
-from orchestrator.formats.values import is_bare_number, to_amount, to_bandwidth
+from orchestrator.formats.values import is_bare_number, show, to_amount, to_bandwidth
 from orchestrator.model.errors import BadInputError
 from orchestrator.model.network import HostPort, PortName
 
@@ -79,6 +79,17 @@ def add_named_nodes(graph: Graph) -> None:
         lines.setdefault(edge.source, edge.line)
         lines.setdefault(edge.target, edge.line)
     graph.vertices = [Vertex(name, line) for name, line in lines.items()]
+    spellings: dict[str, str] = {}
+    alike = [
+        (first, name)
+        for name in lines
+        if (first := spellings.setdefault(name.casefold(), name)) != name
+    ]
+    if alike:
+        (one, other), more = alike[0], f", as are {len(alike) - 1} more such" * (len(alike) > 1)
+        graph.notes.append(
+            f"{show(one)} and {show(other)} differ only in case, but are two nodes{more}"
+        )
 
 
 def to_traffic(value: Any, unit: str | None) -> float:

@@ -9,19 +9,25 @@ from orchestrator.formats.documents import parse
 from orchestrator.formats.scenario import MAX_LINKS, MAX_NODES
 from orchestrator.formats.tables.edge_lists import is_matrix, read_edge_list
 from orchestrator.formats.tables.headings import SOURCE_NAMES, TARGET_NAMES, Heading, to_heading
-from orchestrator.formats.tables.numbers import Numbers
-from orchestrator.formats.tables.rows import Row, Sheet, is_plain
+from orchestrator.formats.tables.margins import after_gaps
+from orchestrator.formats.tables.numbers import Numbers, with_unit, without_point
+from orchestrator.formats.tables.rows import EMPTY_CELLS, Row, Sheet, is_plain
 from orchestrator.formats.tables.table import (
-    EMPTY_CELLS,
     HeadingRow,
     Table,
     find_heading,
     read_table,
 )
+from orchestrator.formats.tables.units import Units
 from orchestrator.formats.text import LineError
 from orchestrator.formats.topologies.attributes import AttributeReader
 from orchestrator.formats.topologies.graph import Graph, add_named_nodes, read_value
 from orchestrator.formats.topologies.meanings import Owner, meanings, names_of
+from orchestrator.formats.topologies.node_section import (
+    COORDINATES,
+    is_node_heading,
+    split_sections,
+)
 from orchestrator.formats.values import show, to_name, to_switch_port
 from orchestrator.model.errors import BadInputError
 from orchestrator.model.network import PortName
@@ -63,23 +69,24 @@ _KNOWN = {
     ),
     *("weight", "metric", "length"),
 }
-_NODE_IDS = ("id", "node", "nodeid", "name")
-_COORDINATES = ("x", "y", "lat", "latitude", "lon", "lng", "long", "longitude")
-_SECTION = re.compile(r"^#[^\n:]{0,40}\b(?:(nodes)|links|edges) ?:", re.IGNORECASE | re.MULTILINE)
 _COLUMN_NUMBER = re.compile(r"(?:col(?:umn)?[ _]?|[$#])?([0-9]{1,4})", re.IGNORECASE)
 
 
 def read_link_table(text: str, reader: AttributeReader) -> Graph | None:
     """Return the graph, or None if the text is no table of links."""
-    node_text, link_text = _sections(text)
-    if (table := _link_table(Sheet(link_text), reader)) is None:
+    node_text, link_text = split_sections(text, _names_ends)
+    table = _link_table(Sheet(link_text), reader)
+    if table is None and node_text:  # Only a title spoke of links, so the other rows are those.
+        node_text, table = "", _link_table(Sheet(text), reader)
+    if table is None:
         return None
     reader.column_names = {}
     if node_text:
         _add_nodes(node_text, reader)
     columns = _structure(table, reader)
     cells = _Cells(table, "link", [c for c in table.titles if c not in columns.values()], reader)
-    ends = [_ends(table, row, columns) for row in table.rows]
+    ends = [[without_point(end) for end in _ends(table, row, columns)] for row in table.rows]
+    _refuse_strays(table, ends)
     if (count := len({end for pair in ends for end in pair})) > MAX_NODES:
         raise BadInputError(f"{count} nodes; the limit is {MAX_NODES}")
     for row, (source, target) in zip(table.rows, ends, strict=True):
@@ -96,16 +103,23 @@ def read_link_table(text: str, reader: AttributeReader) -> Graph | None:
     return reader.finish()
 
 
-def _sections(text: str) -> tuple[str, str]:
-    """Return the text under `# Nodes: id cpu`, if that leads up to `# Links: …`, and the links'."""
-    marks = _SECTION.finditer(text)
-    first, second = next(marks, None), next(marks, None)
-    if not first or not second or not first[1] or second[1]:
-        return "", text
-    nodes, links = text[: second.start()], text[second.start() :]
-    if not re.search(r"^[ \t]*[^#\s]", nodes, re.MULTILINE):
-        return "", text
-    return nodes, "\n" * nodes.count("\n") + links
+def _names_ends(headings: list[Heading]) -> bool:
+    """Tell whether these are the headings of links."""
+    names = {name for heading in headings for name in names_of(heading)}
+    has_both = not names.isdisjoint(SOURCE_NAMES) and not names.isdisjoint(TARGET_NAMES)
+    return has_both or any(names.issuperset(pair) for pair in _PAIRS)
+
+
+def _refuse_strays(table: Table, ends: Sequence[Sequence[str]]) -> None:
+    """Refuse a row that is set apart, has two new names, and lacks the values of those above."""
+    apart, seen = after_gaps(table.rows), set[str]()
+    fewest = 0
+    for row, pair in zip(table.rows, ends, strict=True):
+        if row.line in apart and seen.isdisjoint(pair) and len(row.filled) == 2 < fewest:
+            cause = "this may be a link, a footnote or another table: give its values, or remove it"
+            raise LineError(cause, row.line)
+        fewest = min(fewest, len(row.filled)) if seen else len(row.filled)
+        seen.update(pair)
 
 
 def _link_table(sheet: Sheet, reader: AttributeReader) -> Table | None:
@@ -119,8 +133,13 @@ def _link_table(sheet: Sheet, reader: AttributeReader) -> Table | None:
         found = None
     if found is None or not found.is_sure:
         if is_matrix(sheet):
-            raise BadInputError("this is a matrix; give it as --demands, beside a table of links")
-        if table := read_edge_list(sheet, MAX_LINKS, "links", found, reader.graph.notes):
+            raise BadInputError(
+                "this is a matrix. A network needs a row for each link, as in `source,target,"
+                "bandwidth`; a matrix of traffic goes beside that, as --demands"
+            )
+        ends = (_COLUMN_NUMBER.fullmatch(reader.mapping.get(k, "")) for k in ("source", "target"))
+        names = max([2, *(int(number[1]) for number in ends if number)])
+        if table := read_edge_list(sheet, MAX_LINKS, "links", found, names):
             return table
         if found is None or not found.fits or is_plain(found.separator):
             return None
@@ -212,14 +231,14 @@ def _ports(table: Table, row: Row, columns: Mapping[str, int]) -> tuple[PortName
 
 def _add_nodes(text: str, reader: AttributeReader) -> None:
     sheet = Sheet(text)
-    found = find_heading(sheet, lambda h: h.name in _NODE_IDS or bool(meanings("node", h.name, {})))
+    found = find_heading(sheet, is_node_heading)
     if found is None:
         raise BadInputError("expected headings for the nodes, as in `# Nodes: id cores`")
     table = read_table(sheet, found, MAX_NODES, "nodes")
     first, *others = table.titles
     cells = _Cells(table, "node", others, reader)
     for row in table.rows:
-        reader.add_node(cells.read(row) | {"id": row.cell(first)}, row.line)
+        reader.add_node(cells.read(row) | {"id": without_point(row.cell(first))}, row.line)
 
 
 class _Cells:
@@ -246,9 +265,20 @@ class _Cells:
         self._numeric = {
             column
             for column, key in self._keys.items()
-            if reader.meanings(owner, key) or key.lower() in _COORDINATES
+            if reader.meanings(owner, key) or key.lower() in COORDINATES
         }
         self._numbers = Numbers(table.rows, self._numeric, table.separator)
+        # An attribute that has a unit by its very name, as LinkSpeedRaw does, takes no other.
+        keys = {
+            column: meaning.key.split()[-1]
+            for column, key in self._keys.items()
+            for meaning in reader.meanings(owner, key)
+            if meaning.unit == (table.heading(column).unit or "")
+        }
+        self._units = Units(table, dict.fromkeys(table.titles.keys() - self._keys, "end") | keys)
+        for column in self._units.columns:
+            del self._keys[column]
+        reader.graph.notes += table.notes
 
     def read(self, row: Row) -> dict[str, Any]:
         given: dict[str, Any] = {}
@@ -258,9 +288,11 @@ class _Cells:
             try:
                 if cell.startswith("{") and self._table.line is None:
                     given |= _dictionary(cell)
+                elif column in self._numeric:
+                    number = self._numbers.read(row, column)
+                    given[self._keys[column]] = with_unit(number, self._units.of(row, column))
                 else:
-                    numeric = column in self._numeric
-                    given[self._keys[column]] = self._numbers.read(row, column) if numeric else cell
+                    given[self._keys[column]] = cell
             except BadInputError as error:
                 raise self._table.fault(row.line, column, error) from None
         return given

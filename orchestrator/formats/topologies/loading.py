@@ -35,6 +35,7 @@ _JSON_LIST = re.compile(r"\s*\[\s*[\[\]{]")
 _SNDLIB = re.compile(r"^[ \t]*(\?SNDlib|(META|NODES)[ \t]*\()", re.MULTILINE)
 _GML = re.compile(r"\bgraph\s{0,100}\[", re.IGNORECASE)
 _YAML = re.compile(r"^ *[\"']?nodes[\"']? *:", re.MULTILINE)
+_TABLE_ROW = re.compile(r"(?!#)(?=.*\S[,;\t])[^:<>{}\[\]]*+")
 _NETWORK_KEYS = ("nodes", "network", "networkStructure", "network_structure")
 _TOPOHUB_UNITS = {"sndlib/brain": "bit/s"}
 """topohub drops SNDlib's units. All its other demands are in Mbit/s."""
@@ -68,7 +69,8 @@ def load_topology(
 
     def read_network(text: str, parse_json: _Parse) -> Topology:
         reader = AttributeReader(unit or _TOPOHUB_UNITS.get(name), mapping or {})
-        graph = _parse(text, reader, parse_json) or read_link_table(text, reader)
+        graph = None if _is_titled_table(path, text) else _parse(text, reader, parse_json)
+        graph = graph or read_link_table(text, reader)
         if graph is None:
             raise BadInputError(f"unknown format; expected {_FORMATS}")
         if geographic is not None:
@@ -88,8 +90,10 @@ def load_demands(
 
     def read_demands(text: str, parse_json: _Parse) -> Topology:
         reader = AttributeReader(unit, {})
-        graph = _parse_demands(text, reader, parse_json) or _parse(text, reader, parse_json)
-        if not (graph := graph or read_demand_table(text, topology.network.nodes, unit)):
+        graph = _parse_demands(text, reader, parse_json)
+        if not graph and not _is_titled_table(path, text):
+            graph = _parse(text, reader, parse_json)
+        if not (graph := graph or read_demand_table(text, topology.network, unit)):
             raise BadInputError(f"unknown format; expected {_DEMAND_FORMATS}")
         return _with_demands(topology, graph)
 
@@ -98,7 +102,8 @@ def load_demands(
 
 def _with_demands(topology: Topology, matrix: Graph) -> Topology:
     nodes = topology.network.nodes
-    names = {name: name for name in nodes}
+    names = {f"{name}.0": name for name in nodes if name.isdigit()}
+    names |= {name: name for name in (*nodes, *topology.network.host_nodes)}
     names |= {key: name for key, name in node_names(matrix.vertices)[0].items() if name in nodes}
     notes = (*topology.notes, *(f"demand file: {note}" for note in matrix.notes))
     return Topology(topology.network, rename_demands(matrix.demands, names), notes)
@@ -145,6 +150,13 @@ def _read(path: FilePath, encoding: str | None, read: Callable[[str, _Parse], T]
 
 def _is_json(text: str) -> bool:
     return text.lstrip().startswith("{") or bool(_JSON_LIST.match(text))
+
+
+def _is_titled_table(path: FilePath, text: str) -> bool:
+    """Tell whether a file is named as a table and ends as one, whatever its title looks like."""
+    last = text.rstrip().rpartition("\n")[2]
+    is_named = fspath(path).lower().endswith((".csv", ".tsv"))
+    return is_named and bool(_TABLE_ROW.fullmatch(last)) and not _is_json(text)
 
 
 def _parse(text: str, reader: AttributeReader, parse_json: _Parse) -> Graph | None:

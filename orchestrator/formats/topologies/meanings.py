@@ -17,7 +17,7 @@ _NAMES = {
     "bandwidth": "bandwidth capacity bw linkfwdcap fwdcap linkcap linkcapacity linkbandwidth "
     "linkbw cap maxbw bwmax maxbandwidth maxcapacity totalbandwidth bwcapacity bandwidthcapacity "
     "preinstalledcapacity installedcapacity preinstalledmodulecapacity datarate bitrate linkrate "
-    "rate dr throughput kbps mbps gbps mbits gbits linkspeedraw speed linkspeed",
+    "rate dr throughput kbps mbps gbps kbits mbits gbits linkspeedraw speed linkspeed",
     "reverse bandwidth": "linkbkwdcap linkbkwcap linkbwdcap bkwcap bwdcap",
     "latency": "latency delay linkdelay linklatency propagationdelay propdelay onewaydelay "
     "onewaylatency ltc lat ms",

@@ -12,8 +12,9 @@ from orchestrator.formats.tables.headings import (
     TARGET_NAMES,
     to_heading,
 )
+from orchestrator.formats.tables.numbers import without_point
 from orchestrator.formats.text import LineError
-from orchestrator.formats.topologies.attributes import AttributeReader, to_id, without_point
+from orchestrator.formats.topologies.attributes import AttributeReader, to_id
 from orchestrator.formats.topologies.graph import (
     Demand,
     Edge,
@@ -64,11 +65,21 @@ def read_node_link(document: Mapping[str, Any], reader: AttributeReader) -> Grap
         graph.edges += (_link(*entry, directed, reader) for entry in _entries(document, key))
     if "nodes" not in document:
         add_named_nodes(graph)
+    _resolve_indices(graph)
     _drop_false_lengths(graph)
     for holder in about, document:
         if isinstance(holder.get("demands"), Mapping | list):
             add_demands(holder, reader)
     return reader.finish()
+
+
+def _resolve_indices(graph: Graph) -> None:
+    """Name the ends of links that give them as places in the list of nodes, as D3's do."""
+    ids = {str(place): vertex.id for place, vertex in enumerate(graph.vertices)}
+    ends = {end for edge in graph.edges for end in (edge.source, edge.target)}
+    if ends and ends <= ids.keys() and not any(map(str.isdigit, ids.values())):
+        graph.edges = [e._replace(source=ids[e.source], target=ids[e.target]) for e in graph.edges]
+        graph.notes.append("took the links' ends for places in the list of nodes, from 0")
 
 
 def _sections(document: Mapping[str, Any]) -> Mapping[str, Any]:
