@@ -34,6 +34,7 @@ def add(
     file: given.File = None,
     id: Annotated[str | None, typer.Option("--id", help="The chain's id.")] = None,
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Only show the placement.")] = False,
+    encoding: given.Encoding = None,
     json: JsonFlag = False,
 ) -> None:
     """Add the chains in a file, or one chain from flags. Flags override a file's values."""
@@ -41,7 +42,7 @@ def add(
         fields = {"id": id} | fields
     if file is None and not fields:
         raise BadInputError(_HOW_TO_ADD)
-    chains = [fields] if file is None else given.read(client, file, fields)
+    chains = [fields] if file is None else given.read(client, file, fields, encoding)
     query = {"dry_run": "true"} if dry_run else {}
 
     def post(chain: Json) -> Answer:
@@ -54,13 +55,22 @@ def add(
 @with_client
 @given.with_fields
 def update(
-    client: Client, fields: Json, id: Id, file: given.File = None, json: JsonFlag = False
+    client: Client,
+    fields: Json,
+    id: Id,
+    file: given.File = None,
+    encoding: given.Encoding = None,
+    json: JsonFlag = False,
 ) -> None:
     """Change a chain without loss: replace it with a file's, or change what the flags name."""
     if file is None and not fields:
         raise BadInputError("give a file, or a flag for each value to change")
     path = path_to("chains", id)
-    chains = [client.chain(id) | fields] if file is None else given.read(client, file, fields, id)
+    chains = (
+        [client.chain(id) | fields]
+        if file is None
+        else given.read(client, file, fields, encoding, id)
+    )
     if len(chains) > 1:
         raise BadInputError(f"expected one chain, but the file holds {len(chains)}")
     _each(chains, lambda c: client.call("PUT", path, c), _say_outcome, json)

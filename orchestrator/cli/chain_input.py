@@ -16,6 +16,7 @@ File = Annotated[
         metavar="[FILE]", help="A table, or YAML or JSON as in a scenario. `-` is standard input."
     ),
 ]
+Encoding = Annotated[str | None, typer.Option(help="The file's code page, such as cp1251.")]
 
 
 def _flag(metavar: str, help: str) -> Any:
@@ -68,7 +69,9 @@ def _fields(
 with_fields = taking(_fields, "fields")
 
 
-def read(client: Client, file: str, fields: Json, id: str | None = None) -> list[Json]:
+def read(
+    client: Client, file: str, fields: Json, encoding: str | None, id: str | None = None
+) -> list[Json]:
     """Return a file's chains, with the flags' values, or refuse the whole file.
 
     A chain may be what `--json` printed. `id` is for one that names none.
@@ -79,7 +82,7 @@ def read(client: Client, file: str, fields: Json, id: str | None = None) -> list
     from orchestrator.formats.chains import chain_to_document
 
     try:
-        listed = ChainFile(file, fields)
+        listed = ChainFile(file, fields, encoding=encoding)
         chains = listed.chains(_known_names(client), id, STATE_KEYS)
     except BadInputError as error:
         key = next((k for k in error.field if isinstance(k, str) and k != "chains"), None)

@@ -7,6 +7,7 @@ from math import fsum
 from orchestrator.cli.common import out
 from orchestrator.experiments.load import Load
 from orchestrator.formats.plans import route_text
+from orchestrator.model.chain import Chain
 from orchestrator.model.network import Network
 from orchestrator.model.plan import Placement, Plan, Rejection
 
@@ -77,11 +78,17 @@ def _section(title: str, lines: Sequence[str]) -> Iterator[str]:
 
 def _placement(placement: Placement, network: Network) -> str:
     figures = f"{_mbits(placement.chain.bandwidth)} Mbit/s, {placement.latency(network):.4g} ms"
-    return f"{placement.chain.id} ({figures}): {route_text(placement)}"
+    return f"{placement.chain.id} ({_hosts(placement.chain)}{figures}): {route_text(placement)}"
 
 
 def _rejection(rejection: Rejection) -> str:
-    return f"{rejection.chain.id} ({_mbits(rejection.chain.bandwidth)} Mbit/s): {rejection.reason}"
+    chain = rejection.chain
+    return f"{chain.id} ({_hosts(chain)}{_mbits(chain.bandwidth)} Mbit/s): {rejection.reason}"
+
+
+def _hosts(chain: Chain) -> str:
+    """Name the ends if one is a host, since a route shows only nodes."""
+    return f"{' to '.join(chain.ends)}, " if chain.source_host or chain.destination_host else ""
 
 
 def _mbits(value: float) -> str:

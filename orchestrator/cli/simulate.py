@@ -127,6 +127,12 @@ def simulate_(
             plot_policies(plot, (trace or scenario).name, results.outcomes, results.timelines)
             err.print(f"Drew {plot}")
     if results.failures:
+        tabled = sum(run.rejections.get("allocator", 0) for run in results.outcomes)
+        if early := len(results.failures) - tabled:
+            err.print(
+                f"note: the results leave out {early} of the allocator's {len(results.failures)} "
+                "failures, which came in a warm-up or with the chains that a run starts with"
+            )
         raise failed_for(len(results.failures), *results.failures[0])
 
 

@@ -6,6 +6,7 @@ from itertools import cycle
 from pathlib import Path
 from typing import Any
 
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator, StrMethodFormatter
@@ -38,6 +39,7 @@ def plot_policies(
         else:
             _against_load(figure, outcomes, styles)
             figure.suptitle(source, fontsize=10)
+        _keep_to_percentages(figure.axes[0])
         for axes in figure.axes:
             axes.grid(alpha=0.25)
             axes.yaxis.set_major_formatter(StrMethodFormatter("{x:,.10g}"))
@@ -82,6 +84,14 @@ def _against_time(figure: Figure, timelines: Sequence[Timeline], styles: Sequenc
         if warm_up > math.ulp(0.0):
             axes.axvspan(0, warm_up, color="grey", alpha=0.15, linewidth=0)
             axes.set_xlabel("time since the first arrival; the warm-up is grey")
+
+
+def _keep_to_percentages(axes: Axes) -> None:
+    """Leave a margin around 0 and 100, but no tick past them."""
+    low, high = axes.get_ylim()
+    margin = 0.02 * (high - low)
+    axes.set_yticks([tick for tick in axes.get_yticks() if 0 <= tick <= 100])
+    axes.set_ylim(max(low, -margin), min(high, 100 + margin))
 
 
 def _ratio(part: float, whole: float) -> float:

@@ -1,7 +1,9 @@
 """`MODULE:FUNCTION` in `sfc plan`, `sfc simulate` and `sfc serve`, and the guide's examples."""
 
 import json
+import re
 import signal
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -75,6 +77,8 @@ def test_simulate_counts_the_failures_and_keeps_prints_out_of_its_json(module):
     greedy, mine = json.loads(run.stdout)["runs"]
     assert 0 < mine["accepted"] < greedy["accepted"] == mine["arrivals"]
     assert mine["rejections"] == {"allocator": mine["arrivals"] - mine["accepted"]}
+    early, total = map(int, re.findall(r"leave out (\d+) of the allocator's (\d+)", run.stderr)[0])
+    assert total - early == mine["rejections"]["allocator"] and f"for {total} chains" in run.stderr
     assert run.returncode == 1 and CAUSE in run.stderr
 
 
@@ -124,3 +128,12 @@ def test_the_controller_outlasts_its_allocator(module, tmp_path, runtime):
         assert controller.ask("GET", "/v1/status")["method"] == "mine:place"
         assert controller.stop() == 0
         assert "leaving" in controller.log().split() and not Path("imported").exists()
+
+
+def test_the_guides_allocator_can_reuse_instances(module):
+    direct, shared = blocks("allocators.md", "python")[1:3]
+    module(shared + direct.replace('f"new-{i}"', 'shared(ledger, chain, name) or f"new-{i}"'))
+    network, chains = read_scenario("scenario.json")
+    twins = [replace(chains[0], id=id, bandwidth=1) for id in "xy"]
+    first, second = solve(network, twins, method="mine:direct").placements
+    assert first.steps and first.steps == second.steps

@@ -197,3 +197,14 @@ def test_the_guides_trace_runs_as_printed(simulate, monkeypatch):
     Path("pair.yaml").write_text(blocks("simulate.md", "yaml")[0])
     assert as_printed(blocks("simulate.md", "sh")[1]) == blocks("simulate.md", "text")[0]
     assert len(recorded()) == 5 and Path("day.png").stat().st_size
+
+
+def test_a_chain_may_stay_for_ever(replay):
+    outcome, events = replay([("x", 0, "inf"), ("y", 8, 1)], "--policy", "greedy+reroute")
+    assert story(events) == ", ".join(["x accepted, y rejected"] * 2)
+    assert (outcome["load"], outcome["mean_cost"]) == (1, 30)
+
+
+def test_the_axis_of_acceptance_ends_at_100(simulate):
+    assert simulate("--plot", "plot.svg", trace=[("x", 0, 1)])[0] == 0
+    assert max(float(text) for text in texts("plot.svg") if text.isdigit()) == 100

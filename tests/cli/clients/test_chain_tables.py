@@ -35,3 +35,9 @@ def test_a_flag_stands_for_a_missing_column(sfc, controller):
     assert "(given by --functions)" in sfc("chain add chains.csv --functions nope").err
     added = sfc("chain add chains.csv --functions firewall --json").json
     assert (added["id"], added["functions"]) == ("a-c", ["firewall"])
+
+
+def test_a_flag_names_the_code_page(sfc, controller):
+    Path("chains.csv").write_text("id,src,dst,bw,vnfs\nсеть,a,c,1,firewall\n", "cp1251")
+    assert sfc("chain add chains.csv --encoding cp1251 --json").json["id"] == "сеть"
+    assert sfc("chain update сеть chains.csv --encoding cp1251").status == 0
