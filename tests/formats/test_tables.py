@@ -186,6 +186,7 @@ def test_a_table_gives_the_same_however_it_is_saved(read, kind):
         ("Link(s) of a 10 Gbit/s backbone (US)\nsource,target,bw,delay\na,b,2,3", 2, 3),
         ("Links from east to west\nid,node1,node2,capacity\nx,a,b,2", 2, 1),
         ("Delays of AT&T's link(s) between us\nsource,target,bw,delay\na,b,2,3", 2, 3),
+        ("All delays are seconds\nsource,target,bw,delay\na,b,2,3", 2, 3000),
         ("Distances in miles\nsource,target,bw,dist\na,b,2,1000", 2, 8.047),
         ('[{"source": "a", "target": "b", "bw": 2, "delay": 500, "unit": "us"}]', 2, 0.5),
         ("a b {'capacity': 5, 'delay': '2ms'}", 5, 2),

@@ -104,7 +104,7 @@ class Units:
             if not columns:
                 table.notes.append(f"line {each.line}: no column takes the unit {show(each.unit)}")
             for column in columns:
-                if not self._stated[column]:
+                if not self._stated[column] and not self._has_own_units(column):
                     claims.setdefault(column, []).append(each)
         for column, every in claims.items():
             first, *others = [
@@ -116,6 +116,9 @@ class Units:
             table.notes.append(
                 f"line {first.line}: took the {self._keys[column]} to be in {first.unit}"
             )
+
+    def _has_own_units(self, column: int) -> bool:
+        return column in self._beside and all(self.of(row, column) for row in self._table.rows)
 
     def _unclear(self, line: int | None, column: int) -> LineError:
         return self._table.fault(line, column, "its unit is ambiguous; state it in its heading")
@@ -152,7 +155,9 @@ def _is_meant_as_unit(found: re.Match[str], subject: str) -> bool:
         unit in ("s", "us") and re.match(r" (?!and )\w", rest)
     ):
         return False
-    if re.search(r"[^\s:=,]", found["lead"] or ""):
+    if re.search(r"[^\s:=,]", found["lead"] or "") or (
+        len(unit) > 2 and _spoken_of(subject) - {"bandwidth"}
+    ):
         return True
     # Otherwise it follows the name of its quantity, or another unit.
     last_word = re.search(r"(\w{0,40})[ _:=,]{1,9}$", subject)
