@@ -17,6 +17,7 @@ from typing import Any
 from orchestrator.control.messages.openflow import Port
 from ryu_apps import messages, safe_parser
 from ryu_apps.messages import HEADER
+from ryu_apps.relay import is_for_apps
 from ryu_apps.rule_codec import MalformedError
 from ryu_apps.runtime import Datapath, handler, ofp, ofp_event
 from ryu_apps.session import OUR_XIDS, Session
@@ -187,7 +188,7 @@ class Connection(Datapath):
             self._shake_hands(kind, message)
         elif kind == ofp.OFPT_PACKET_IN:
             session.on_packet_in(message[HEADER.size :])
-            if ofp_event.EventOFPPacketIn in observed:
+            if ofp_event.EventOFPPacketIn in observed and is_for_apps(message[HEADER.size :]):
                 self._publish(message)
         elif kind == ofp.OFPT_FLOW_REMOVED:
             session.on_flow_removed(message[HEADER.size :])

@@ -1,14 +1,19 @@
-"""Delivers events to other apps without waiting for them.
+"""Delivers events to other apps without waiting for them, and tells which packet-ins are theirs.
 
 The runtime's own `send_event` blocks while an app's queue is full. From a switch's reader or from
 the writer, that would let any slow app stop the controller.
 """
 
 import logging
+import struct
 import threading
 from collections import deque
 from typing import Any
 
+from orchestrator.discovery.frames import COOKIE as DISCOVERY
+from orchestrator.steering import frames
+from orchestrator.steering.rules import OWNER, OWNER_MASK
+from ryu_apps.messages import decode_packet_in
 from ryu_apps.runtime import app_manager, ofp_event
 
 MAX_BACKLOG = 20_000
@@ -16,7 +21,25 @@ MAX_BACKLOG = 20_000
 MAX_BACKLOG_FOR_PACKETS = 5_000
 """Packet-ins are lost from here on, so that no flood of them costs an app its other events."""
 
+_PROBE_MACS = {mac.to_bytes(6) for mac in range(frames.SENDER, frames.THROUGH + 1)}
+
 log = logging.getLogger(__name__)
+
+
+def is_for_apps(packet_in: bytes) -> bool:
+    """Tell whether other apps may have a packet-in, given its body.
+
+    Most apps flood what they get. That would multiply our probes, and carry whatever else our
+    rules send us past its functions. Only another app's LLDP is no concern of ours.
+    """
+    _, frame = decode_packet_in(packet_in)
+    if frame[:6] in _PROBE_MACS or frame[6:12] in _PROBE_MACS:
+        return False  # Another app's rule may have caught it.
+    (cookie,) = struct.unpack_from("!8xQ", packet_in)
+    owner = cookie & OWNER_MASK
+    if owner == OWNER:
+        return int.from_bytes(frame[12:14]) == frames.LLDP
+    return owner != DISCOVERY
 
 
 class Relay:
