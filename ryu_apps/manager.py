@@ -17,6 +17,8 @@ from typing import Any, NoReturn
 from orchestrator.model.errors import BadInputError, FailedError
 from ryu_apps import CONTROLLER_APP, CONTROLLER_NAME
 
+_NEEDS = {"ryu": "needs --runtime ryu, and the `ryu` extra", "os_ken": "needs --runtime os-ken"}
+
 
 def run_on_os_ken(variables: Mapping[str, str], apps: Sequence[str], options: list[str]) -> None:
     from ryu_apps.runtime import app_manager, cfg
@@ -24,9 +26,7 @@ def run_on_os_ken(variables: Mapping[str, str], apps: Sequence[str], options: li
     os.environ.update(variables)
     manager = app_manager.AppManager.get_instance()
     for app in apps:
-        if app.startswith("ryu."):
-            raise BadInputError(f"--app {app} needs --runtime ryu")
-        _require_app(manager, app)
+        _require_app(manager, app, other="ryu")
     _put_controller_first(app_manager.AppManager)
     cfg.CONF(args=options, project="os_ken", default_config_files=[])
     try:
@@ -49,10 +49,16 @@ def run_on_ryu(variables: Mapping[str, str], apps: Sequence[str], options: list[
     os.execve(sys.executable, command, {**os.environ, **variables})
 
 
-def _require_app(manager: Any, name: str) -> None:
+def _require_app(manager: Any, name: str, other: str) -> None:
+    """Import an app, with the core of the `other` runtime's package out of its reach."""
+    for module in "base", "lib.hub":
+        sys.modules.setdefault(f"{other}.{module}", None)  # type: ignore[arg-type]
     try:
         found = manager.load_app(name)
     except Exception as error:
+        missing = error.name if isinstance(error, ModuleNotFoundError) else None
+        if missing and missing.partition(".")[0] == other:
+            raise BadInputError(f"the app {name} imports {other}, so it {_NEEDS[other]}") from None
         raise BadInputError(f"cannot load the app {name}: {error}") from None
     if found is None:
         raise BadInputError(f"{name} holds no app for this runtime")
@@ -86,6 +92,7 @@ def _put_controller_first(manager_class: Any) -> None:
                 f"({place.filename}, line {place.lineno})"
             ) from None
         app.start = partial(_start_or_report, app.name, app.start)
+        app.stop = partial(_stop, app, app.stop)
         return app
 
     manager_class.load_apps, manager_class._instantiate = load_in_order, instantiate_guarded
@@ -94,11 +101,29 @@ def _put_controller_first(manager_class: Any) -> None:
 def _start_or_report(name: str, start: Callable[[], Any]) -> Any:
     import logging
 
+    from ryu_apps.signals import Signals
+
+    Signals.awaited_app = name
     try:
         return start()
     except Exception:
         logging.getLogger("sfc").exception("the app %s failed to start; the rest go on", name)
         return None
+    finally:
+        Signals.awaited_app = None
+
+
+def _stop(app: Any, stop: Callable[[], None]) -> None:
+    from ryu_apps.signals import Signals
+
+    Signals.awaited_app = app.name
+    # The stock link discovery wakes its threads only in `close`, after `stop` has waited for them.
+    if app.name == "switches" and getattr(app, "link_discovery", False):
+        app.is_active = False
+        app.lldp_event.set()
+        app.link_event.set()
+    stop()
+    Signals.awaited_app = None
 
 
 def _ryu_manager() -> None:
@@ -116,7 +141,7 @@ def _ryu_manager() -> None:
 
     def load_checked(self: Any, names: list[str]) -> None:
         for name in ",".join(names).split(","):
-            _require_app(self, name)
+            _require_app(self, name, other="os_ken")
         load_apps(self, names)
 
     manager.AppManager.load_apps = load_checked

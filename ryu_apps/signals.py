@@ -18,6 +18,9 @@ _WATCHED = signal.SIGTERM, signal.SIGINT, signal.SIGHUP
 class Signals:
     """Takes over SIGTERM, SIGINT and SIGHUP. Make it in the main thread."""
 
+    awaited_app: str | None = None
+    """The app whose `start` or `stop` the manager is in."""
+
     def __init__(self) -> None:
         self._reader, self._writer = socket.socketpair()
         self._writer.setblocking(False)
@@ -48,7 +51,8 @@ class Signals:
         atexit.register(signal.alarm, STOP_SECONDS)
 
     def _give_up(self, *_: object) -> None:
-        who = "another app has" if self._has_stopped else "still"
+        app = f"the app {self.awaited_app}" if self.awaited_app else "a thread of another app"
+        who = f"{app} has" if self._has_stopped else "still"
         seconds = OTHER_APPS_SECONDS if self._has_stopped else STOP_SECONDS
         os.write(2, f"sfc: {who} not stopped after {seconds} s; exiting\n".encode())
         os._exit(0 if self._has_stopped else 1)
