@@ -18,10 +18,10 @@ from orchestrator.model.errors import BadInputError, FailedError
 from ryu_apps import CONTROLLER_APP, CONTROLLER_NAME
 from ryu_apps.runtime import MANAGERS_THREAD, app_manager
 
-__all__ = ["add_chain", "get_chains", "remove_chain"]
+__all__ = ["add_chain", "get_chains", "remove_chain", "update_chain"]
 
 START_SECONDS = 60.0
-"""How long a call waits for the controller to start, and `add_chain` for the network after that."""
+"""How long a call waits for the controller to start, and a placement for the network after that."""
 
 _POLL_SECONDS = 0.05
 
@@ -34,16 +34,12 @@ def add_chain(app: Any, chain: Mapping[str, Any]) -> dict[str, Any]:
 
     While the controller starts, this first waits for it to find the network.
     """
-    try:
-        body = json.dumps(chain, default=_plain).encode()
-    except (TypeError, ValueError, RecursionError) as error:
-        raise BadInputError(
-            f"a chain holds only text, numbers, lists and mappings: {error}"
-        ) from None
-    controller = _controller(app)
-    controller.wait_for_network(START_SECONDS)
-    added: dict[str, Any] = _ask(controller, app, "POST", path_to("chains"), body)
-    return added
+    return _place(app, "POST", path_to("chains"), chain)
+
+
+def update_chain(app: Any, id: str, chain: Mapping[str, Any]) -> dict[str, Any]:
+    """Replace a chain, as `PUT /v1/chains/{id}` does. If that is refused, the old one stays."""
+    return _place(app, "PUT", path_to("chains", str(id)), chain)
 
 
 def remove_chain(app: Any, id: str) -> None:
@@ -55,6 +51,19 @@ def get_chains(app: Any) -> list[dict[str, Any]]:
     """Return every chain with its state, whoever added it, as `GET /v1/chains` does."""
     chains: list[dict[str, Any]] = _ask(_controller(app), app, "GET", path_to("chains"))
     return chains
+
+
+def _place(app: Any, method: str, path: str, chain: Mapping[str, Any]) -> dict[str, Any]:
+    try:
+        body = json.dumps(chain, default=_plain).encode()
+    except (TypeError, ValueError, RecursionError) as error:
+        raise BadInputError(
+            f"a chain holds only text, numbers, lists and mappings: {error}"
+        ) from None
+    controller = _controller(app)
+    controller.wait_for_network(START_SECONDS)
+    placed: dict[str, Any] = _ask(controller, app, method, path, body)
+    return placed
 
 
 def _plain(value: object) -> dict[Any, Any]:

@@ -8,7 +8,7 @@ from ryu_apps.events import EventChainChanged
 from ryu_apps.runtime import App, handler, hub
 
 ALARMS = Path("alarms.log")
-"""A detector appends a line for each alarm: the suspect host, and the host that it talks to."""
+"""A detector appends a line for each alarm, with the name of the suspect host."""
 
 
 class Quarantine(App):
@@ -18,30 +18,28 @@ class Quarantine(App):
 
     def follow_alarms(self) -> None:
         ALARMS.touch()
-        with ALARMS.open() as alarms:
+        with ALARMS.open(errors="replace") as alarms:
+            line = ""
             while self.is_active:
-                match alarms.readline().split():
-                    case [suspect, target]:
-                        self.quarantine(suspect, target)
-                    case _:
-                        hub.sleep(0.1)
+                line += alarms.readline()
+                if line.endswith("\n"):
+                    self.quarantine(line.strip())
+                    line = ""
+                else:
+                    hub.sleep(0.1)
 
-    def quarantine(self, suspect: str, target: str) -> None:
-        chain = {
-            "id": f"quarantine-{suspect}-{target}",
-            "source": suspect,
-            "destination": target,
-            "functions": ["firewall"],
-            "bandwidth": "10M",
-            "priority": 100,  # Above the chain that carries these packets now.
-            "symmetric": True,
-        }
-        try:
-            api.add_chain(self, chain)
-        except (BadInputError, FailedError) as error:
-            self.logger.error("cannot quarantine %s: %s", suspect, error)
+    def quarantine(self, suspect: str) -> None:
+        """Add the firewall to the host's own chains. A new chain could give it new access."""
+        chains = [c for c in api.get_chains(self) if suspect in (c["source"], c["destination"])]
+        self.logger.info("alarm: %s is an end of %d chains", suspect, len(chains))
+        for chain in chains:
+            if "firewall" not in chain["functions"]:
+                chain["functions"].insert(0, "firewall")
+                try:
+                    api.update_chain(self, chain["id"], chain)
+                except (BadInputError, FailedError) as error:
+                    self.logger.error("%s has no firewall: %s", chain["id"], error)
 
     @handler.set_ev_cls(EventChainChanged)
     def chain_changed(self, event: EventChainChanged) -> None:
-        if event.chain.startswith("quarantine-"):
-            self.logger.info("%s: %s", event.chain, event.kind)
+        self.logger.info("%s is %s", event.chain, event.kind)

@@ -9,7 +9,9 @@ import pytest
 
 from orchestrator.formats.scenario import scenario_from_document
 from orchestrator.steering.frames import LLDP
-from orchestrator.steering.rules import IN_PORT, Action, Rule
+from orchestrator.steering.rules import IN_PORT, OWNER, Action, Rule
+from ryu_apps.relay import is_for_apps
+from ryu_apps.rule_codec import encode_match
 from tests.real_network.guide import blocks
 from tests.support.serve.process import ROOT, RUNTIMES, Controller, needs_ryu, running_controller
 from tests.support.serve.scenario import CHAIN, TRIANGLE
@@ -166,6 +168,16 @@ def test_stuck_and_failing_apps_hold_nothing_up(tmp_path, switches, runtime):
         wait_for(lambda: not controller.ask("GET", "/v1/doctor"), 60, every=0.5)
         assert controller.stop() == 0
     assert "Failing failed to start" in controller.log() and "in a handler" in controller.log()
+    if runtime == "os-ken":  # Ryu's exit cuts a stuck `start` short.
+        assert "the app Stuck has not stopped" in controller.log()
+
+
+@needs_ryu
+def test_an_app_whose_handler_holds_up_the_stop_is_named(tmp_path):
+    app = app_file(tmp_path, STUCK.replace("def start", "def unused"))
+    with running_controller(TRIANGLE, tmp_path, "ryu", ["--app", app]) as controller:
+        assert controller.stop() == 0
+    assert "the app Stuck has not stopped" in controller.log()
 
 
 def test_an_app_that_cannot_be_made_is_bad_input(tmp_path):
@@ -193,27 +205,94 @@ def test_the_example_app_runs_as_printed(tmp_path, monkeypatch, runtime):
     page = (ROOT / "docs/guides/ryu.md").read_text()
     (source,), (commands,) = (blocks("An example app", kind, page) for kind in ("python", "sh"))
     assert source == (ROOT / "ryu_apps/quarantine.py").read_text()
-    serve, alarm = commands.splitlines()
+    serve, add, alarm, show = commands.splitlines()
     monkeypatch.chdir(tmp_path)
     (tmp_path / "quarantine.py").write_text(source)
 
     def node(*numbers):
         hosts = [{"name": f"h{n}", "port": n, "addresses": f"10.0.0.{n}"} for n in numbers]
-        return {"cores": 1, "hosts": hosts}
+        return {"cores": 2, "hosts": hosts}
 
-    scenario = {**TRIANGLE, "nodes": {"a": node(1, 2), "b": node(3), "c": node(4)}}
-    scenario["chains"] = [{**CHAIN, "functions": []}]
+    def run(command):
+        access = {"SFC_API": controller.api, "SFC_TOKEN": controller.token}
+        script = f'sfc() {{ {sys.executable} -m orchestrator "$@"; }}; {command}'
+        variables = controller.environment | access
+        return subprocess.check_output(script, shell=True, env=variables, text=True)
+
+    def functions():
+        return {chain["id"]: chain["functions"] for chain in controller.client.chains()}
+
+    scenario = {**TRIANGLE, "nodes": {"a": node(2, 1), "b": node(4), "c": node(3)}}
+    scenario["chains"] = [
+        {**CHAIN, "id": "strict", "source": "h4", "destination": "h2", "functions": ["monitor"]},
+        {**CHAIN, "id": "other", "source": "h1", "functions": []},
+    ]
     with running_controller(scenario, tmp_path, runtime, serve.split()[3:]) as controller:
-        controller.settled("web")
+        run(add)
         assert controller.switches.trace("a", "c").functions == []
-        subprocess.run(f"echo nobody h4 >> alarms.log; {alarm}", shell=True, check=True)
-        wait_for(lambda: "quarantine-h1-h4: placed" in controller.log(), what="the app's event")
-        assert "cannot quarantine nobody" in controller.log()
-        assert controller.settled("quarantine-h1-h4")["source"] == "h1"
+        run(f"{alarm}; {alarm}; printf 'nobody\\nh' >> alarms.log")
+        wait_for(lambda: "nobody is an end of 0" in controller.log(), what="the alarms")
+        wait_for(lambda: "plain is moved" in controller.log(), what="the app's event")
+        controller.settled("plain")
+        assert "firewall" in run(show)
         trace = controller.switches.trace("a", "c")
         assert (trace.functions, trace.delivered) == (["firewall"], ["c"])
+        assert functions() == {
+            "plain": ["firewall"],
+            "strict": ["firewall", "monitor"],
+            "other": [],
+        }
+        run("echo 1 >> alarms.log")  # The rest of a line.
+        wait_for(lambda: functions()["other"] == ["firewall"], what="the alarm about h1")
         assert controller.stop() == 0
     assert "not stopped" not in controller.log()
+
+
+@needs_ryu
+def test_the_plain_ryu_app_runs_as_printed(tmp_path, monkeypatch):
+    page = (ROOT / "docs/guides/ryu.md").read_text()
+    source, command = re.search(r"Ryu app\n+```python(.*?)```\s+```sh(.*?)```", page, re.S).groups()
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "watcher.py").write_text(source)
+    with running_controller(TRIANGLE, tmp_path, arguments=command.split()[3:]) as controller:
+        controller.add(CHAIN)
+        wait_for(lambda: "web is placed; chains: 1" in controller.log(), what="the app's event")
+
+
+@pytest.mark.parametrize(
+    ("runtime", "source", "other"),
+    [
+        ("os-ken", "from ryu.base import app_manager", "ryu"),
+        ("os-ken", "from ryu.lib import hub", "ryu"),
+        ("os-ken", "import ryu.app.wsgi", "ryu"),
+        pytest.param("ryu", "import os_ken.base.app_manager", "os-ken", marks=needs_ryu),
+    ],
+)
+def test_an_app_for_the_other_runtime_is_told_so(tmp_path, runtime, source, other):
+    (tmp_path / "mine.py").write_text(source)
+    arguments = "--app", str(tmp_path / "mine.py")
+    with Controller(TRIANGLE, None, tmp_path, runtime, arguments) as controller:
+        assert controller.start(until=None).process.wait(150) == 2
+    (line,) = controller.log().splitlines()
+    assert f"needs --runtime {other}" in line
+
+
+@pytest.mark.parametrize(
+    ("cookie", "frame", "expected"),
+    [
+        (0, "ffffffffffff 020000000001 0806", True),
+        (OWNER, "ffffffffffff 020000000001 0806", False),
+        (OWNER | 7, "020000000002 020000000001 0800", False),
+        (OWNER, "0180c200000e 020000000001 88cc", True),
+        (0, "0180c200000e 025fc0000000 88cc", False),
+        (OWNER, "025fc0000002 020000000001 88cc", False),
+        (2**64 - 1, "025fc0000003 025fc0000000 88b5", False),
+        (0x5FC1 << 48, "0180c200000e 020000000001 88cc", False),
+    ],
+)
+def test_apps_get_no_probe_and_nothing_from_our_rules_but_others_lldp(cookie, frame, expected):
+    head = bytes(8) + cookie.to_bytes(8) + encode_match((("in_port", 1),)) + bytes(2)
+    assert is_for_apps(head + bytes.fromhex(frame) + bytes(46)) == expected
 
 
 @pytest.mark.parametrize(
@@ -238,3 +317,5 @@ def test_doctor_lets_the_stock_link_discovery_be_and_names_a_real_leak(tmp_path,
         found = [finding["message"] for finding in controller.ask("GET", "/v1/doctor")]
         assert any("1 in all, the highest in table 0 at priority 65534" in each for each in found)
         assert any("still has to cross firewall" in each for each in found)
+        assert controller.stop() == 0
+    assert "not stopped" not in controller.log()
