@@ -25,13 +25,16 @@ from mininet_scenarios.script import ERRORS
 from mininet_scenarios.services import free_ports
 from orchestrator.api.tokens import load_tokens
 from orchestrator.client import Client, UnavailableError
+from orchestrator.drivers.loading import with_supply
 from orchestrator.drivers.namespace.driver import stop_all
 from orchestrator.formats.documents import to_yaml
 from orchestrator.formats.ready_made import READY_MADE
 from orchestrator.formats.scenario import scenario_from_document, scenario_to_document
 from orchestrator.formats.services import Mix
 from orchestrator.formats.topologies import Defaults
+from orchestrator.formats.validation import naming_fields
 from orchestrator.model.errors import BadInputError, FailedError
+from orchestrator.model.network import Network
 
 _LINK_SECONDS = 10.0
 """How long a ready controller gets to see the last link, which the script may have taken down."""
@@ -70,8 +73,9 @@ class _Service:
         _use_real_ports(outline)
         (network, _), notes = to_scenario(outline, Defaults(cores=cores))
         document = {**scenario_to_document(network), "functions": _with_ready_made(functions)}
-        checked = scenario_to_document(*scenario_from_document(document))
-        self._scenario.write_text(to_yaml(checked), "utf-8")
+        scenario = scenario_from_document(document)
+        _check_drivers(scenario.network, options)
+        self._scenario.write_text(to_yaml(scenario_to_document(*scenario)), "utf-8")
         switches = BorrowedSwitches(network.nodes)
         if switches.rebuilt:
             notes.append("the kernel has no openvswitch module, so the switches run in userspace")
@@ -147,9 +151,32 @@ def _with_ready_made(functions: Mapping[str, Any]) -> dict[str, Any]:
         given = functions.get(name, {})
         if not isinstance(given, Mapping):
             raise BadInputError(f"functions.{name}: expected a mapping, as in a scenario")
-        base = {} if "driver" in given else READY_MADE.get(name, {})
-        result[name] = {"rate": mix.function_rate, "cost": mix.function_cost, **base, **given}
+        entry = _merged(READY_MADE[name], given) if name in READY_MADE else given
+        result[name] = {"rate": mix.function_rate, "cost": mix.function_cost, **entry}
     return result
+
+
+def _merged(ready: Mapping[str, Any], given: Mapping[str, Any]) -> Mapping[str, Any]:
+    """Lay a script's keys over a ready-made function, unless they ask for another program."""
+    ours, theirs = ready["driver"], given.get("driver") or {}
+    if not isinstance(theirs, Mapping):
+        return given
+    if "run" in theirs or any(theirs.get(key, value) != value for key, value in ours.items()):
+        return {**given, "driver": {"name": ours["name"], **theirs}}
+    return {**ready, **given, "driver": {**ours, **theirs}}
+
+
+def _check_drivers(network: Network, options: Sequence[str]) -> None:
+    """Refuse a function that could not run, before any switch is touched."""
+    has_default = any(str(each).startswith("--default-driver") for each in options)
+    for name, function in network.functions.items():
+        if "name" not in function.driver and not has_default:
+            raise BadInputError(
+                f"functions.{name}: it is not ready-made, so it needs a driver with a name, such "
+                "as {'driver': {'name': 'namespace', 'kind': 'pass'}}"
+            )
+    with naming_fields():
+        with_supply(network)
 
 
 def _read_requests(requests: "queue.SimpleQueue[str]") -> None:

@@ -99,9 +99,12 @@ def test_a_script_gets_clear_errors_and_its_switches_back_after_ctrl_c(machine):
         machine,
         f"""
 say("bad function", failure(Orchestrator(net, {{"dpi": {{"rate": "fast"}}}}).__enter__))
+say("no driver", failure(Orchestrator(net, {{"dpi": {{}}}}).__enter__))
+blocking = {{"driver": {{"block": [80]}}}}
+say("bad driver", failure(Orchestrator(net, {{"marker": blocking}}).__enter__))
 say("bad option", failure(Orchestrator(net, options=["--no-such"]).__enter__))
 say("kept", s0.dpctl("dump-flows"))
-sfc = Orchestrator(net, {{"firewall": {{"cost": 7}}}})
+sfc = Orchestrator(net, {{"firewall": {{"cost": 7, **blocking}}}})
 try:
     with sfc:
         say("without a chain", a.pexec("ping -c 1 -W 1 10.0.0.2")[2])
@@ -109,6 +112,7 @@ try:
         say("state", sfc.add_chain(CHAIN)["state"])
         say("twice", failure(lambda: sfc.add_chain({{**CHAIN, "id": "d"}})))
         say("with a chain", a.pexec("ping -c 1 -w 10 10.9.9.9")[2])
+        say("ports", [a.pexec(f"timeout 3 telnet 10.9.9.9 {{port}}")[2] for port in (80, 23)])
         say("errors", [each for each in sfc.doctor() if each["severity"] == "error"])
         say("cost", sfc.status()["cost"]["functions"])
         say("command", shell("sfc chain list"))
@@ -129,6 +133,9 @@ net.stop()
     seen = said(machine)
     assert "net.start() must come first" in seen["too early"]
     assert seen["bad function"].startswith("ValueError: functions.dpi.rate")
+    assert seen["no driver"].startswith("ValueError: functions.dpi: it is not ready-made")
+    assert seen["bad driver"].startswith("ValueError: functions.marker.driver.block")
+    assert seen["ports"] == [124, 1]  # Dropped, and refused by the host.
     assert "exit status 2" in seen["bad option"] and "--no-such" in seen["bad option"]
     assert "NORMAL" in seen["kept"]
     assert seen["bad chain"].startswith("ValueError") and "nobody" in seen["bad chain"]
