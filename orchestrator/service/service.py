@@ -21,16 +21,19 @@ from orchestrator.control.messages.effects import Overdue
 from orchestrator.control.messages.openflow import SwitchEvent
 from orchestrator.control.messages.records import PathRecord
 from orchestrator.control.messages.views import ChainView, Event, Finding, Snapshot, TraceHop
+from orchestrator.control.persistence.restore import ForeignStoreError
 from orchestrator.control.status.snapshot import stored_chain, stored_snapshot
 from orchestrator.drivers.loading import load_drivers
 from orchestrator.formats.scenario import Scenario, read_scenario
 from orchestrator.formats.validation import naming_fields
+from orchestrator.model.errors import BadInputError
 from orchestrator.model.network import Network
 from orchestrator.placement.online.greedy import warm_up
 from orchestrator.service.leak_search import LeakSearch
 from orchestrator.service.loop import Submission, SwitchConnections, Writer
 from orchestrator.service.settings import Settings
 from orchestrator.service.threads import SHORT_JOBS, ThreadPool
+from orchestrator.store.location import parse_location
 from orchestrator.store.opening import open_store
 
 MAX_REQUESTS = 1024
@@ -77,6 +80,13 @@ class Service:
         gc.set_threshold(50_000, 20, 20)
         self._writer.start()
         self._writer.heard_store.wait(FIRST_WORD_SECONDS)
+        if isinstance(self._writer.fatal, ForeignStoreError):
+            store = parse_location(self._settings.store, self._settings.state_dir)
+            flag = "--store" if self._settings.store else "--state-dir"
+            raise BadInputError(
+                f"{self._writer.fatal}. That chain is stored in {store}. For another network, give "
+                f"another {flag}. Otherwise serve the earlier scenario, and remove the chain first"
+            )
         if self._writer.fatal:
             raise self._writer.fatal
 

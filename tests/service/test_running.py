@@ -92,7 +92,9 @@ def test_a_start_on_the_wrong_scenario_or_a_damaged_record_touches_nothing(tmp_p
 
         rewrite(controller, functions={}, chains=[])
         assert controller.start(until=None).process.wait(150) == 2
-        assert "does not suit the live chain 'web'" in controller.log()
+        last = controller.log().splitlines()[-1]
+        assert "does not suit the live chain 'web'" in last
+        assert str(controller.state_dir / "state.db") in last and "--state-dir" in last
 
         rewrite(controller, chains=[])
         with closing(sqlite3.connect(controller.state_dir / "state.db")) as database, database:

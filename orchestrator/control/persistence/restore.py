@@ -46,6 +46,10 @@ RECONNECT_SECONDS = 10.0
 """How long after a start a switch may still be waiting to connect. Open vSwitch waits up to 8 s."""
 
 
+class ForeignStoreError(BadInputError):
+    """At a start, the store holds a chain that the scenario cannot carry."""
+
+
 def declared_changes(records: Records, chains: Sequence[Chain]) -> dict[str, Chain | None]:
     """Return the scenario's chains that are new, changed or (as None) gone since it was stored.
 
@@ -75,7 +79,9 @@ def moves_with_hosts(records: Records, network: Network) -> dict[str, Chain]:
     return {id: moved for id, chain in stored if (moved := chain.at_its_hosts(network)) != chain}
 
 
-def _check_compatible(records: Records, network: Network, chains: Sequence[Chain]) -> None:
+def _check_compatible(
+    records: Records, network: Network, chains: Sequence[Chain], is_reload: bool
+) -> None:
     """Raise BadInputError if a stored chain needs what the scenario lacks.
 
     The likely cause is the wrong file, and going on would break every working chain.
@@ -83,10 +89,10 @@ def _check_compatible(records: Records, network: Network, chains: Sequence[Chain
     changes = declared_changes(records, chains)
     for id, record in records_of(records, "chain", PathRecord):
         if id not in changes and (problem := _lacks(record.chain.at_its_hosts(network), network)):
-            raise BadInputError(
-                f"the scenario does not suit the live chain {id!r}: {problem}. "
-                "Remove or change that chain first"
-            )
+            message = f"the scenario does not suit the live chain {id!r}: {problem}"
+            if is_reload:
+                raise BadInputError(f"{message}. Remove or change that chain first")
+            raise ForeignStoreError(message)
 
 
 @dataclass(eq=False)
@@ -112,7 +118,7 @@ class Restorer:
 
     def restore(self, records: Records, chains: Sequence[Chain], handover: Handover | None) -> None:
         """A reload can be refused, and so is held to more than a start, which must go on."""
-        _check_compatible(records, self._network, chains)
+        _check_compatible(records, self._network, chains, is_reload=handover is not None)
         for id, link in records_of(records, "link", LinkRecord):
             self._links.restore(id, link)
         for node, hosts in records_of(records, "hosts", HostsRecord):
