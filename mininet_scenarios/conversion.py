@@ -73,6 +73,8 @@ class _Conversion:
             node["hosts"].sort(key=lambda host: host["port"])
             if self._outline["nodes"][name]["standalone"]:
                 self._note(name, "failMode is standalone, so it passes all without a controller")
+            if "OpenFlow13" not in (self._outline["nodes"][name]["protocols"] or "OpenFlow13"):
+                self._note(name, "cannot connect under `mn` until its protocols include OpenFlow13")
         links = [self._link(ends) for ends in cables if _joins_switches(ends, self._switches)]
         scenario = scenario_from_document({"nodes": nodes, "links": links})
         notes = [f"{_listed(list(names))}: {remark}" for remark, names in self._notes.items()]

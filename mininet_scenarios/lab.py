@@ -165,7 +165,8 @@ class Lab:
         return Folder.running(self.directory)
 
     def _on(self, host: str, command: tuple[object, ...]) -> list[str]:
-        return system.command_in(self._folder.host_namespace(host), map(str, command))
+        words = (w for c in command for w in (c if isinstance(c, list | tuple) else [c]))
+        return system.command_in(self._folder.host_namespace(host), map(str, words))
 
     def _set_link(self, one: str, other: str, id: str | None, up: bool, wait: bool) -> None:
         folder = self._folder

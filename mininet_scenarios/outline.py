@@ -16,6 +16,8 @@ class OutlinedNode(TypedDict):
     datapath_id: int | None
     standalone: bool
     """It turns into a learning switch while it has no controller."""
+    protocols: str | None
+    """The OpenFlow versions that it is limited to, as Open vSwitch names them."""
 
 
 class End(TypedDict):
@@ -46,6 +48,7 @@ def outline(net: Any) -> Outline:
                 role=role,
                 datapath_id=int(node.dpid, 16) if role == "switch" else None,
                 standalone=node.params.get("failMode") == "standalone",
+                protocols=str(node.params.get("protocols") or "") or None,
             )
     links = [
         [_end(link.intf1), _end(link.intf2)]

@@ -46,7 +46,7 @@ def _ambient_token() -> str:
     path = Path(os.environ.get("SFC_STATE_DIR") or "sfc-state") / "admin.token"
     if not os.path.exists(path):
         raise BadInputError(
-            f"no token: {path} is not there, so give --token-file, set SFC_TOKEN, "
-            "or name a lab with --dir"
+            f"no token: {path} is not there. Does `sfc serve` run, and in this folder? "
+            "If it runs elsewhere, give --token-file, set SFC_TOKEN, or name a lab with --dir"
         )
     return read_token(path)

@@ -135,6 +135,7 @@ def test_hosts_go_by_name_and_faults_are_waited_for(checked_lab, tmp_path, monke
     assert 0 < lab.round_trip("pc", "east") < 1000
     assert "10.1.0.2/" in lab.command("exec", "pc", "--", "ip", "address").stdout
     assert "10.1.0.1/" in lab.exec("west", "ip", "address").stdout
+    assert "10.1.0.2/" in lab.exec("pc", ["ip", "-br", "address"]).stdout
     with lab.popen("pc", "cat", stdin=subprocess.PIPE, stdout=subprocess.PIPE) as cat:
         assert cat.communicate(b"there")[0] == b"there"
     with pytest.raises(BadInputError, match="unknown node or host 'laptop'"):

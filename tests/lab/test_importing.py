@@ -119,7 +119,7 @@ def test_what_is_no_switch_becomes_a_host_or_is_named_in_a_note():
         self.addLink(self.addHost("x", ip="10.5.0.1"), hub)
         self.addLink(self.addHost("y", ip="10.5.0.2"), inner)
         self.addSwitch("b3", cls=OVSBridge)
-        self.addSwitch("s0", failMode="standalone")
+        self.addSwitch("s0", failMode="standalone", protocols="OpenFlow10")
     """)
     assert hosts(document) == {
         "r0": ("s1", 1, "192.168.1.1"),
@@ -142,6 +142,7 @@ def test_what_is_no_switch_becomes_a_host_or_is_named_in_a_note():
         "s1--s1: left out",
         "b3: left out",
         "s0: failMode is standalone",
+        "s0: cannot connect under `mn` until its protocols include OpenFlow13",
         "dpid='3'",
         "in 3 parts",
     ):
