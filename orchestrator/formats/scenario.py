@@ -26,13 +26,12 @@ from orchestrator.formats.validation import (
     inside,
     naming_fields,
     present,
-    suggest,
     validate,
 )
 from orchestrator.formats.values import Name
 from orchestrator.formats.wiring import check_wiring
 from orchestrator.model.chain import Chain
-from orchestrator.model.errors import BadInputError
+from orchestrator.model.errors import BadInputError, suggest
 from orchestrator.model.network import Network
 
 MAX_FUNCTION_KINDS = 1_000

@@ -39,8 +39,8 @@ from orchestrator.control.messages.metrics import Traffic
 from orchestrator.control.messages.views import ChainStatus, ChainView, TraceHop
 from orchestrator.formats.chains import ChainDocument, chain_from_document, chain_to_document
 from orchestrator.formats.plans import PlacementDocument, placement_to_document
-from orchestrator.formats.validation import suggest
 from orchestrator.model.chain import Chain
+from orchestrator.model.errors import suggest
 from orchestrator.model.network import Network
 from orchestrator.model.plan import Placement
 from orchestrator.service.threads import SHORT_JOBS

@@ -29,8 +29,8 @@ from orchestrator.control.messages.commands import (
     SetCompute,
 )
 from orchestrator.formats.plans import PlacementDocument, placement_to_document
-from orchestrator.formats.validation import suggest
 from orchestrator.model.cost import proven_gap
+from orchestrator.model.errors import suggest
 from orchestrator.model.network import Network
 
 route = HttpRoutes()

@@ -19,7 +19,6 @@ from orchestrator.formats.text import LineError
 from orchestrator.formats.topologies.graph import Edge, Graph, Position, Vertex, read_value
 from orchestrator.formats.topologies.labels import speed_in
 from orchestrator.formats.topologies.meanings import KILOMETRES, Meaning, Owner, meanings
-from orchestrator.formats.validation import suggest
 from orchestrator.formats.values import (
     MAX_COUNT,
     is_bare_number,
@@ -30,7 +29,7 @@ from orchestrator.formats.values import (
     to_duration,
     to_whole,
 )
-from orchestrator.model.errors import BadInputError
+from orchestrator.model.errors import BadInputError, suggest
 
 T = TypeVar("T")
 

@@ -22,9 +22,8 @@ from orchestrator.formats.topologies.link_table import read_link_table
 from orchestrator.formats.topologies.names import node_names
 from orchestrator.formats.topologies.node_link import add_demands, has_links, read_node_link
 from orchestrator.formats.topologies.ryu_rest import is_ryu_topology, read_ryu_topology
-from orchestrator.formats.validation import suggest
 from orchestrator.formats.values import show
-from orchestrator.model.errors import BadInputError
+from orchestrator.model.errors import BadInputError, suggest
 
 T = TypeVar("T")
 _Parse = Callable[[str], Any]
