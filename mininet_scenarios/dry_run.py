@@ -73,7 +73,8 @@ class _DryNetwork(Mininet):
         kind, params = self._resolve(cls, Link, params)
         interfaces = [params.pop(key, None) for key in ("intf", "cls1", "cls2")]
         if params.get("bw") or params.get("delay"):
-            self.unshaped |= not issubclass(kind, TCLink) and TCIntf not in interfaces
+            if not issubclass(kind, TCLink) and TCIntf not in interfaces:
+                self.unshaped = True
         try:
             return super().addLink(node1, node2, cls=Link, intf=Intf, **params)
         except Exception as error:

@@ -8,12 +8,15 @@ import sys
 from importlib.metadata import packages_distributions
 from pathlib import Path
 
+import pytest
+
 ROOT = Path(__file__).parents[1]
 PACKAGES = {"orchestrator", "ryu_apps", "mininet_scenarios"}
 SOURCES = [path for package in sorted(PACKAGES) for path in (ROOT / package).rglob("*.py")]
 PROVIDED_BY_OTHERS = {
     "mininet": "the system",
     "eventlet": "Ryu, and only imported under it",
+    "pytest": "the user's tests, which load our plugin",
     "pydantic_core": "pydantic, which pins its one version",
 }
 
@@ -31,6 +34,12 @@ def imports(path):
         elif isinstance(node, ast.ImportFrom):
             found.add("." if node.level else node.module)
     return {name.partition(".")[0] or "." for name in found}
+
+
+FOR_THE_SYSTEMS_PYTHON = [
+    *(path for path in sorted(SOURCES) if "mininet" in imports(path)),
+    *(ROOT / f"mininet_scenarios/{n}.py" for n in ("__init__", "launcher", "outline", "script")),
+]
 
 
 def requirements():
@@ -65,18 +74,19 @@ def test_a_run_on_the_lowest_versions_pins_every_dependency():
     assert pins.split() == [line.replace(">=", "==").partition(",")[0] for line in ranges]
 
 
-def test_what_runs_under_the_systems_python_suits_3_8():
+@pytest.mark.parametrize("script", FOR_THE_SYSTEMS_PYTHON, ids=lambda path: path.name)
+def test_what_runs_under_the_systems_python_suits_3_8(script):
     """Only Mininet lives there, and in the Mininet VM it is Python 3.8."""
-    (script,) = (path for path in SOURCES if "mininet" in imports(path))
-    # Whoever adds a module here checks that 3.8 has all that the script takes from it.
-    known = {"__future__", "json", "resource", "subprocess", "sys", "typing", "mininet"}
-    assert imports(script) <= known
+    # Whoever adds a module here checks that 3.8 has all that the scripts take from it.
+    known = """__future__ collections contextlib functools gc importlib itertools json os pathlib
+        resource runpy signal subprocess sys traceback typing mininet mininet_scenarios"""
+    assert imports(script) <= set(known.split())
     tree = parse(script, feature_version=(3, 8))
-    assert ast.unparse(tree.body[1]) == "from __future__ import annotations"
 
-    for node in ast.walk(tree):  # With that import, annotations are never evaluated.
-        for field in {"annotation", "returns"} & set(node._fields):
-            setattr(node, field, None)
+    if ast.unparse(tree.body[1]) == "from __future__ import annotations":
+        for node in ast.walk(tree):  # With that import, annotations are never evaluated.
+            for field in {"annotation", "returns"} & set(node._fields):
+                setattr(node, field, ast.Constant(None))
     newer = r"\b(dict|list|set|tuple|type)\[|\.remove(prefix|suffix)\(|\bstrict=| \|=? "
     code = "\n".join(ast.unparse(node) for node in tree.body[1:])
     assert [line for line in code.splitlines() if re.search(newer, line)] == []

@@ -1,6 +1,5 @@
 """Mininet's topologies as scenarios. tests/real_network compares them with what `mn` builds."""
 
-import ast
 import textwrap
 from pathlib import Path
 
@@ -266,10 +265,3 @@ def test_a_script_gets_its_arguments_its_neighbours_and_its_exit_status():
     done = sfc("mininet", "mine.py", "--help", "-k", "4")
     assert (done.returncode, done.stdout) == (7, "__main__ mine.py --help -k 4\n")
     assert sfc("mininet", "gone.py").returncode == 2
-
-
-@pytest.mark.parametrize(
-    "name", ["__init__", "dry_run", "example_script", "fat_tree", "launcher", "outline", "script"]
-)
-def test_the_files_for_mininets_python_keep_to_the_syntax_of_3_8(name):
-    assert ast.parse((PACKAGE / f"{name}.py").read_text(), feature_version=(3, 8)).body
