@@ -40,6 +40,10 @@ def writes():
         world = running(square({"b": 4, "d": 4}))
         world.set_link(world.add(WEB).placement.links[0], up=False)
         world.run_for(1)
+        for up in (False, True):  # With no way out of its source, it goes down, and comes back.
+            for link in ("ab", "ad"):
+                world.set_link(link, up=up)
+            world.run_for(1)
     return seen
 
 
@@ -48,7 +52,7 @@ def test_only_the_reconciler_writes_a_state_and_its_installer_the_staged_version
     for module, name, _, _ in writes[PathState]:
         fields[module].add(name)
     assert fields.pop("reconciler") >= {"phase", "serving", "reason", "promised"}
-    assert fields == {"installer": {"staged"}, "keeper": {"kept"}}
+    assert fields == {"installer": {"staged", "news"}, "keeper": {"kept"}}
 
 
 def test_the_installer_writes_a_version_but_for_what_follows_from_other_chains(writes):
