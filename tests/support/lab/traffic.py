@@ -1,6 +1,7 @@
 """Traffic between a lab's hosts, and a witness of the instances that each packet met."""
 
 import contextlib
+import ctypes
 import socket
 import struct
 import threading
@@ -14,6 +15,9 @@ from tests.support.waiting import wait_for
 _EVERY_PROTOCOL = socket.htons(0x0003)
 _SO_RCVBUFFORCE = 33
 _IPV4, _IPV6 = b"\x08\x00", b"\x86\xdd"
+_LIBC = ctypes.CDLL(None)
+_LINK_ADDRESS = struct.Struct("4xi2xB9x")
+"""The device's index and the packet's type, in a `sockaddr_ll`."""
 FAMILIES = {4: socket.AF_INET, 6: socket.AF_INET6}
 
 
@@ -31,11 +35,14 @@ class _Listener:
     def _read(self):
         while not self._closing.is_set():
             with contextlib.suppress(TimeoutError):
-                self._heard(*self._receiver.recvfrom(2048))
+                self._heard(*self._receive())
         self._receiver.setblocking(False)
         with contextlib.suppress(BlockingIOError):
             while True:
-                self._heard(*self._receiver.recvfrom(2048))
+                self._heard(*self._receive())
+
+    def _receive(self):
+        return self._receiver.recvfrom(2048)
 
     def __exit__(self, *_):
         self._closing.set()
@@ -133,6 +140,7 @@ class Witness(_Listener):
             self._note(
                 instances.stand_in(appliance), [port["device"] for port in appliance["ports"]]
             )
+        self._names, self._noted_at = {}, 0
         self._under_way = {}
         self.journeys = []
 
@@ -141,8 +149,33 @@ class Witness(_Listener):
             self._listen(socket.socket(socket.AF_PACKET, socket.SOCK_RAW, _EVERY_PROTOCOL))
         return self
 
+    def _receive(self):
+        """Return a frame, and its device's name and direction.
+
+        Python's `recvfrom` asks for the name as it reads. On a busy machine the device may be gone
+        by then, and the packet would seem to have skipped that instance.
+        """
+        self._receiver.recv(1, socket.MSG_PEEK)
+        frame, address = map(ctypes.create_string_buffer, (2048, _LINK_ADDRESS.size))
+        room = ctypes.byref(ctypes.c_int(len(address)))
+        size = _LIBC.recvfrom(self._receiver.fileno(), frame, len(frame), 0, address, room)
+        index, kind = _LINK_ADDRESS.unpack(address)
+        if index not in self._names or time.monotonic() > self._noted_at + 0.1:
+            self._note_devices()
+        return frame[:size], (self._names.setdefault(index, ""), kind == socket.PACKET_OUTGOING)
+
+    def _note_devices(self):
+        with system.entered(self._folder.fabric):
+            self._names |= dict(socket.if_nameindex())
+        self._note_instances()
+        self._noted_at = time.monotonic()
+
+    def _note_instances(self):
+        for instance in instances.running(self._folder):
+            self._note(instance, instances.devices(instance.id))
+
     def _heard(self, frame, address):
-        device, leaving = address[0], address[2] == socket.PACKET_OUTGOING
+        device, leaving = address
         if (packet := _identity(frame)) is None:
             return
         if device in self._hosts and not leaving:
@@ -160,8 +193,7 @@ class Witness(_Listener):
     def _exit(self, device):
         """Return the instance and the side that a device leads to."""
         if device not in self._exits:
-            for instance in instances.running(self._folder):
-                self._note(instance, instances.devices(instance.id))
+            self._note_instances()
         return self._exits[device]
 
     def _note(self, instance, devices):
