@@ -103,6 +103,7 @@ FAULTS = {
     ),
     "an appliance that drops health probes": (
         f"{NFT} insert rule netdev firewall inside ether type 0x88b5 drop\n"
+        f"{NFT} insert rule netdev firewall inside vlan type 0x88b5 drop\n"
         "sfc chain add --id a --source office --destination dc --bandwidth 1 --functions firewall",
         f"sfc chain remove a; {NFT} flush chain netdev firewall inside\n"
         f"{NFT} add rule netdev firewall inside fwd to outside",
