@@ -9,13 +9,13 @@ import inspect
 import io
 import json
 import re
-import runpy
 import sys
 from unittest import mock
 
 from prometheus_client.parser import text_string_to_metric_families
 
 import orchestrator
+from orchestrator.cli.main import main
 from orchestrator.service.settings import Settings
 from tests.releases.release import SCENARIO
 from tests.support.waiting import wait_for
@@ -84,7 +84,7 @@ def commands(*words):
         contextlib.redirect_stdout(io.StringIO()) as output,
         contextlib.suppress(SystemExit),
     ):
-        runpy.run_module("orchestrator", run_name="__main__")
+        main()
     text = output.getvalue()
     options = re.findall(r"^  (-\S+(?: \S+)*)", text, re.MULTILINE)
     flags = [flag for option in options for flag in re.findall(r"(?<![\w-])--?\w[\w-]*", option)]

@@ -33,7 +33,7 @@ def report(what, call, *arguments):
         answer = call(*arguments)
     except Exception as error:
         answer = [type(error).__name__, getattr(error, "status", None), str(error)]
-    print("\\nREPORT", json.dumps([what, answer]) + "\\n", end="", flush=True)
+    print("\\nREPORT " + json.dumps([what, answer]) + "\\n", end="", flush=True)
 """
 EAGER = """
 class Eager(App):

@@ -181,5 +181,5 @@ def test_every_setting_is_a_flag_with_help_and_is_documented():
     page = (ROOT / "docs/reference/commands.md").read_text()
     for name in Settings.model_fields.keys() - {"scenario"}:
         flag = f"--{name.replace('_', '-')}"
-        assert re.search(rf"{flag} \S+(?: --\S+)?\s+[A-Z]", usage), flag
+        assert re.search(rf"{flag}(?:, --\S+)? \S+(?: --\S+)?\s+[A-Z]", usage), flag
         assert f"`{flag}`" in page
