@@ -72,9 +72,9 @@ class _DryNetwork(Mininet):
     def addLink(self, node1: str, node2: str, cls: Any = None, **params: Any) -> Any:
         kind, params = self._resolve(cls, Link, params)
         interfaces = [params.pop(key, None) for key in ("intf", "cls1", "cls2")]
-        if params.get("bw") or params.get("delay"):
-            if not issubclass(kind, TCLink) and TCIntf not in interfaces:
-                self.unshaped = True
+        shapes = issubclass(kind, TCLink) or TCIntf in interfaces
+        if not shapes and (params.get("bw") or params.get("delay")):
+            self.unshaped = True
         try:
             return super().addLink(node1, node2, cls=Link, intf=Intf, **params)
         except Exception as error:
