@@ -22,17 +22,26 @@ MAX_BACKLOG_FOR_PACKETS = 5_000
 """Packet-ins are lost from here on, so that no flood of them costs an app its other events."""
 
 _PROBE_MACS = {mac.to_bytes(6) for mac in range(frames.SENDER, frames.THROUGH + 1)}
+_LINK_PROBE_HEADER = (
+    frames.NEAREST_BRIDGE.to_bytes(6) + frames.SENDER.to_bytes(6) + frames.LLDP.to_bytes(2)
+)
 
 log = logging.getLogger(__name__)
+
+
+def is_link_probe(frame: bytes) -> bool:
+    return frame[:14] == _LINK_PROBE_HEADER
 
 
 def is_for_apps(packet_in: bytes) -> bool:
     """Tell whether other apps may have a packet-in, given its body.
 
-    Most apps flood what they get. That would multiply our probes, and carry whatever else our
-    rules send us past its functions. Only another app's LLDP is no concern of ours.
+    Most apps flood what they get, which would carry what our rules send us past its functions.
+    They may have LLDP, our link probes included, since they cannot send those on.
     """
     _, frame = decode_packet_in(packet_in)
+    if is_link_probe(frame):
+        return True
     if frame[:6] in _PROBE_MACS or frame[6:12] in _PROBE_MACS:
         return False  # Another app's rule may have caught it.
     (cookie,) = struct.unpack_from("!8xQ", packet_in)

@@ -57,6 +57,19 @@ class Eager(App):
         if (event.chain, event.kind) == ("a/b", "placed"):
             report("handler", api.remove_chain, self, event.chain)
 """
+HUB = """
+class Hub(App):
+    @handler.set_ev_cls(ofp_event.EventOFPPacketIn)
+    def pass_on(self, event):
+        switch, frame = event.msg.datapath, event.msg.data
+        ofp, parser = switch.ofproto, switch.ofproto_parser
+        for port in set(switch.ports) - {event.msg.match["in_port"]}:
+            actions = [parser.OFPActionOutput(port)]
+            out = parser.OFPPacketOut(
+                switch, ofp.OFP_NO_BUFFER, ofp.OFPP_CONTROLLER, actions, frame
+            )
+            report(f"{switch.id} passed {frame[12:14].hex()}", lambda: [switch.send_msg(out)])
+"""
 STUCK = """
 class Stuck(App):
     def start(self):
@@ -151,6 +164,19 @@ def test_an_app_that_is_loaded_first_gets_the_controller_and_its_answers(
         assert "now along a > " in reported(controller, "web moved")
         assert controller.stop() == 0
     assert "Traceback" not in controller.log()
+
+
+@pytest.mark.parametrize("runtime", RUNTIMES)
+def test_an_app_hears_link_probes_and_cannot_pass_them_on(tmp_path, switches, runtime):
+    apps = "--app", app_file(tmp_path, HUB)
+    with Controller(TRIANGLE, switches, tmp_path, runtime, apps) as controller:
+        controller.start()
+        for datapath_id in 1, 2, 3:
+            assert reported(controller, f"{datapath_id} passed 88cc") == [False]
+        switches.packet_in("a", 1, bytes(60))
+        assert reported(controller, "1 passed 0000") == [True]
+        assert controller.add(CHAIN)["state"] == "active"
+        assert not controller.ask("GET", "/v1/doctor")
 
 
 @pytest.mark.parametrize("runtime", RUNTIMES)
@@ -284,13 +310,14 @@ def test_an_app_for_the_other_runtime_is_told_so(tmp_path, runtime, source, othe
         (OWNER, "ffffffffffff 020000000001 0806", False),
         (OWNER | 7, "020000000002 020000000001 0800", False),
         (OWNER, "0180c200000e 020000000001 88cc", True),
-        (0, "0180c200000e 025fc0000000 88cc", False),
+        (0, "0180c200000e 025fc0000000 88cc", True),
+        (OWNER, "0180c200000e 025fc0000000 88cc", True),
         (OWNER, "025fc0000002 020000000001 88cc", False),
         (2**64 - 1, "025fc0000003 025fc0000000 88b5", False),
         (0x5FC1 << 48, "0180c200000e 020000000001 88cc", False),
     ],
 )
-def test_apps_get_no_probe_and_nothing_from_our_rules_but_others_lldp(cookie, frame, expected):
+def test_apps_get_nothing_from_our_rules_but_lldp(cookie, frame, expected):
     head = bytes(8) + cookie.to_bytes(8) + encode_match((("in_port", 1),)) + bytes(2)
     assert is_for_apps(head + bytes.fromhex(frame) + bytes(46)) == expected
 
