@@ -17,6 +17,8 @@ class Switch:
     ports: dict = field(default_factory=dict)
     hosts: set = field(default_factory=set)
     boxes: dict = field(default_factory=dict)
+    dead_tap_ports: set = field(default_factory=set)
+    """A new instance may get one of these numbers before the rule that copies to it is gone."""
     orders: deque = field(default_factory=deque)
     events: deque = field(default_factory=deque)
     errors: list = field(default_factory=list)
@@ -116,6 +118,10 @@ class Fabric:
                 journey.instances += [box.instance] * box.inspects(packet)
             elif port in switch.ports or port in switch.hosts:
                 rest.append((port, packet))
+        for stray in [each for each in rest[:-1] if each[0] in switch.dead_tap_ports]:
+            rest.remove(stray)
+            copy = self.send(switch.node, *stray, leaving=True)
+            assert not copy.delivered, "a dead tap's copy reached a host"
         return rest
 
     def mac(self, node, port=None):

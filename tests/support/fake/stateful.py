@@ -219,6 +219,7 @@ class Run:
         self.world.kill_instance(box.instance.id)
         if box.mode == "tap":
             self.dead_taps.add(box.instance.id)
+            self.world.switches[box.instance.node].dead_tap_ports.update(box.ports)
             self.watch.excuse(lambda: self.dead_taps.discard(box.instance.id) or True)
 
     def _delete_a_rule(self, switch):
