@@ -113,17 +113,23 @@ def _answers(question: Claim) -> Iterator[tuple[MatchFields, tuple[Action, ...]]
 
 
 def delivery_rules(
-    node: str, hosts: Mapping[int, HostPort], known: Known, addresses: Addresses
+    node: str, hosts: Mapping[int, HostPort], known: Known, addresses: Addresses, hairpins: bool
 ) -> Iterator[Rule]:
     """Yield the rules that address to its host a frame that bears an address of ours.
 
     A port's only known MAC address gets all of its packets, since it may be a router's. Where
     there is none, or several, a packet for an unknown host is broadcast on its port.
+    With `hairpins`, such a frame may also be due at the port that it came in by.
     """
 
     def rule(priority: int, match: MatchFields, mac: int, *ports: int) -> Rule:
         actions = Action("eth_dst", mac), *(Action("output", port) for port in ports)
         return Rule(DELIVER, priority, fields(eth_dst=UNRESOLVED, **match), actions, cookie=LEARNT)
+
+    def to_prefix(priority: int, prefix: Prefix, mac: int, port: int) -> Iterator[Rule]:
+        yield rule(priority, ip(dst=prefix), mac, port)
+        if hairpins:
+            yield rule(priority + 1, ip(dst=prefix) | {"in_port": port}, mac, IN_PORT)
 
     for match in (arp(), advertisement()) if hosts else ():
         yield rule(RESOLVE_NEIGHBOURS, match, BROADCAST, *sorted(hosts))
@@ -134,10 +140,10 @@ def delivery_rules(
         distinct = set(macs.values())
         default = min(distinct) if len(distinct) == 1 else BROADCAST
         for prefix in addresses.behind(node, host):
-            yield rule(RESOLVE_PORT, ip(dst=prefix), default, port)
+            yield from to_prefix(RESOLVE_PORT, prefix, default, port)
         for address, mac in macs.items():
             if mac != default and not (address.version == 6 and address.is_link_local):
-                yield rule(RESOLVE_HOST, ip(dst=ip_network(address)), mac, port)
+                yield from to_prefix(RESOLVE_HOST, ip_network(address), mac, port)
         for kind in (IPV4, IPV6) if len(hosts) == 1 else ():
             yield rule(RESOLVE_ONLY_PORT, {"eth_type": kind}, default, port)
 

@@ -75,6 +75,16 @@ def test_a_failed_member_of_a_tap_lets_no_packet_past_uncopied():
     assert members(world) == {}
 
 
+@pytest.mark.parametrize("version", [4, 6])
+def test_a_spread_tap_returns_a_packet_to_the_port_that_it_came_in_by(version):
+    local = replace(WEB, source="b", destination="b", functions=("firewall",), order=None)
+    world = running(network("tap"), [local])
+    journey = world.ping("b", "b", version=version)
+    assert len(world.controller.snapshot().chains["web"].placement.steps[0].instances) > 1
+    assert (journey.functions, journey.delivered) == (["firewall"], ("b", 1))
+    assert journey.packet["eth_dst"] == world.mac("b") and leaks(world) == []
+
+
 def test_more_bandwidth_adds_a_member_and_moves_only_its_connections():
     world = running(network(cores=5, stateful=True), [WEB])
     before = members(world)

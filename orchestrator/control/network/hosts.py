@@ -107,7 +107,9 @@ class Hosts:
             return
         node = switch.node
         known = {key: mac for key, mac in self._known[node].items() if self._belongs(switch, *key)}
-        rules = [*delivery_rules(node, switch.hosts, known, self._addresses)]
+        # Only a spread tap has a frame's addresses rewritten before it has ever left the switch.
+        hairpins = any(f.mode == "tap" and f.scale_out for f in self._network.functions.values())
+        rules = [*delivery_rules(node, switch.hosts, known, self._addresses, hairpins)]
         rules += nat_rules(self._translated[node], known)
         before, self._rules[node] = self._rules.get(node, []), claim((switch, r) for r in rules)
         release(before)
