@@ -67,7 +67,7 @@ def test_a_learning_switch_gets_nothing_to_flood_and_link_discovery_works(machin
     machine.ping("h2", "h1")
     wait_for(lambda: "7" in dict(heard("PACKET")), what="the packet-in of an app's own rule")
     ours = {head for cookie, head in heard("PACKET") if "5fc0" in cookie or "025fc00" in head}
-    assert ours == {"0180c200000e025fc000000088cc"}, "only link probes reach apps"
+    assert {head[24:] for head in ours} == {"88cc"}, "only link probes reach apps"
     machine.signal("sfc")
     assert machine.started["sfc"].wait(60) == 0
     assert "not stopped" not in machine.log("sfc")

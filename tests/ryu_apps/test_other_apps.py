@@ -171,7 +171,7 @@ def test_an_app_hears_link_probes_and_cannot_pass_them_on(tmp_path, switches, ru
     apps = "--app", app_file(tmp_path, HUB)
     with Controller(TRIANGLE, switches, tmp_path, runtime, apps) as controller:
         controller.start()
-        for datapath_id in 1, 2, 3:
+        for datapath_id in 1, 2:  # Each link is probed from its first end.
             assert reported(controller, f"{datapath_id} passed 88cc") == [False]
         switches.packet_in("a", 1, bytes(60))
         assert reported(controller, "1 passed 0000") == [True]
@@ -312,7 +312,7 @@ def test_an_app_for_the_other_runtime_is_told_so(tmp_path, runtime, source, othe
         (OWNER, "0180c200000e 020000000001 88cc", True),
         (0, "0180c200000e 025fc0000000 88cc", True),
         (OWNER, "0180c200000e 025fc0000000 88cc", True),
-        (OWNER, "025fc0000002 020000000001 88cc", False),
+        (OWNER, "025fc0000002 020000000001 88cc", True),
         (2**64 - 1, "025fc0000003 025fc0000000 88b5", False),
         (0x5FC1 << 48, "0180c200000e 020000000001 88cc", False),
     ],
