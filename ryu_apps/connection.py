@@ -17,7 +17,7 @@ from typing import Any
 from orchestrator.control.messages.openflow import Port
 from ryu_apps import messages, safe_parser
 from ryu_apps.messages import HEADER
-from ryu_apps.relay import is_for_apps, is_link_probe
+from ryu_apps.relay import is_for_apps, is_probe
 from ryu_apps.rule_codec import MalformedError
 from ryu_apps.runtime import Datapath, handler, ofp, ofp_event
 from ryu_apps.session import OUR_XIDS, Session
@@ -77,7 +77,7 @@ class Connection(Datapath):
     def send_msg(self, msg: Any, close_socket: bool = False) -> bool:
         # A link probe that an app passed on would multiply, and tell of a cable that is not there.
         frame = msg.data if isinstance(msg, self.ofproto_parser.OFPPacketOut) else None
-        if isinstance(frame, bytes | bytearray | memoryview) and is_link_probe(bytes(frame)):
+        if isinstance(frame, bytes | bytearray | memoryview) and is_probe(bytes(frame)):
             return False
         return bool(super().send_msg(msg, close_socket))
 

@@ -22,15 +22,12 @@ MAX_BACKLOG_FOR_PACKETS = 5_000
 """Packet-ins are lost from here on, so that no flood of them costs an app its other events."""
 
 _PROBE_MACS = {mac.to_bytes(6) for mac in range(frames.SENDER, frames.THROUGH + 1)}
-_LINK_PROBE_HEADER = (
-    frames.NEAREST_BRIDGE.to_bytes(6) + frames.SENDER.to_bytes(6) + frames.LLDP.to_bytes(2)
-)
 
 log = logging.getLogger(__name__)
 
 
-def is_link_probe(frame: bytes) -> bool:
-    return frame[:14] == _LINK_PROBE_HEADER
+def is_probe(frame: bytes) -> bool:
+    return frame[:6] in _PROBE_MACS or frame[6:12] in _PROBE_MACS
 
 
 def is_for_apps(packet_in: bytes) -> bool:
@@ -40,13 +37,9 @@ def is_for_apps(packet_in: bytes) -> bool:
     They may have LLDP, our link probes included, since they cannot send those on.
     """
     _, frame = decode_packet_in(packet_in)
-    if is_link_probe(frame):
-        return True
-    if frame[:6] in _PROBE_MACS or frame[6:12] in _PROBE_MACS:
-        return False  # Another app's rule may have caught it.
     (cookie,) = struct.unpack_from("!8xQ", packet_in)
     owner = cookie & OWNER_MASK
-    if owner == OWNER:
+    if owner == OWNER or is_probe(frame):  # Another app's rule may have caught a probe.
         return int.from_bytes(frame[12:14]) == frames.LLDP
     return owner != DISCOVERY
 
