@@ -32,6 +32,7 @@ them from the top down then loses no packet."""
 # Priorities in DELIVER.
 ANNOUNCED, SOLICITED, HAIRPIN, ADDRESSED, UNADDRESSED, ONLY_PORT = 50, 40, 30, 20, 15, 10
 RESOLVE_NEIGHBOURS, RESOLVE_HOST, RESOLVE_PORT, RESOLVE_ONLY_PORT = 60, 36, 34, 32
+"""The priority above a host's or a port's is that of its hairpin."""
 # In every table. Above 0, so that another app's table-miss rule forwards nothing.
 DROP_THE_REST = 1
 

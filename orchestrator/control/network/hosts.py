@@ -43,7 +43,9 @@ class Hosts:
     _probes: ProbeSender
 
     def __post_init__(self) -> None:
-        nodes = self._network.nodes
+        nodes, functions = self._network.nodes, self._network.functions.values()
+        # Only a spread tap has a frame's addresses rewritten before it has ever left the switch.
+        self._hairpins = any(each.mode == "tap" and each.scale_out for each in functions)
         self._known: dict[str, dict[tuple[int, Address], int]] = {node: {} for node in nodes}
         self._translated: dict[str, Counter[Prefix]] = {node: Counter() for node in nodes}
         self._rules: dict[str, list[RuleRef]] = {}
@@ -107,9 +109,7 @@ class Hosts:
             return
         node = switch.node
         known = {key: mac for key, mac in self._known[node].items() if self._belongs(switch, *key)}
-        # Only a spread tap has a frame's addresses rewritten before it has ever left the switch.
-        hairpins = any(f.mode == "tap" and f.scale_out for f in self._network.functions.values())
-        rules = [*delivery_rules(node, switch.hosts, known, self._addresses, hairpins)]
+        rules = [*delivery_rules(node, switch.hosts, known, self._addresses, self._hairpins)]
         rules += nat_rules(self._translated[node], known)
         before, self._rules[node] = self._rules.get(node, []), claim((switch, r) for r in rules)
         release(before)
