@@ -56,7 +56,13 @@ def with_mask(value: int | tuple[int, int]) -> tuple[int, int]:
 
 
 def _discovery(kind: int, target: Prefix | None) -> MatchFields:
-    match: MatchFields = {"eth_type": frames.IPV6, "ip_proto": ICMPV6, "icmpv6_type": kind}
+    """Match the code too, which is always 0 (RFC 4861), whether or not there is a target.
+
+    An Open vSwitch with CVE-2023-5366 leaves the target out of a flow that it caches in the kernel,
+    unless the rule that decided matches the code. One packet's fate would then be every target's.
+    """
+    match: MatchFields = {"eth_type": frames.IPV6, "ip_proto": ICMPV6}
+    match |= {"icmpv6_type": kind, "icmpv6_code": 0}
     return match if target is None else match | _masked({"ipv6_nd_target": target})
 
 

@@ -110,6 +110,14 @@ def test_a_forged_announcement_and_link_local_traffic_go_nowhere(layer):
     assert reached(sites()[0], layer) == []
 
 
+def test_every_rule_for_neighbour_discovery_matches_the_code():
+    """Otherwise the kernel datapath may ignore the target: CVE-2023-5366."""
+    world, _ = sites()
+    tables = [switch.table for switch in world.switches.values()]
+    matches = [dict(rule.match) for table in tables for rule in table.rules.values()]
+    assert {m.get("icmpv6_code") for m in matches if m.get("icmpv6_type") in (135, 136)} == {0}
+
+
 def test_every_neighbour_route_is_metered():
     world, _ = sites()
     rates = {

@@ -209,7 +209,8 @@ def test_the_switches_carry_arp_and_discovery_between_a_chains_ends_only():
         return {"eth_type": 0x0806, "arp_spa": 0x0A000000 + sender, "arp_tpa": 0x0A000000 + target}
 
     target = int(IPv6Address("fd00::3"))
-    asking = {"eth_type": 0x86DD, "ip_proto": 58, "icmpv6_type": 135, "ipv6_nd_target": target}
+    asking = {"eth_type": 0x86DD, "ip_proto": 58, "icmpv6_type": 135, "icmpv6_code": 0}
+    asking["ipv6_nd_target"] = target
     assert world.send("a", 1, arp(1, 3)).delivered == ("c", 1)
     assert world.send("c", 1, arp(3, 1)).delivered == ("a", 1)
     assert world.send("a", 1, asking).delivered == ("c", 1)

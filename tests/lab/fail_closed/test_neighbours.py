@@ -88,6 +88,16 @@ def test_a_host_cannot_announce_another_site_s_address(lab):
     assert_dropped(lab, forged, marker=udp(branch, server, 6000))
 
 
+def test_advertisements_are_judged_by_target_whatever_the_datapath_has_cached(lab):
+    branch, server, sensor = hosts(lab, "branch", "server", "sensor")
+    own = branch.address(6)
+    for target, receivers in [(own, 2), (sensor.address(6), 0)] * 2:
+        packet = advertisement(branch, target, source=own)
+        with Capture(lab) as capture:
+            capture.send_before(udp(branch, server, 6000), [packet])
+        assert len(capture.deliveries(packet)) == receivers, target
+
+
 @pytest.mark.parametrize("version", [4, 6])
 def test_a_peer_learns_a_server_s_new_mac_address_without_asking(lab, version):
     branch, server = hosts(lab, "branch", "server")
