@@ -76,7 +76,8 @@ def test_the_demo_and_the_guide_s_pytest_example_run_from_a_wheel(source, tmp_pa
     guide, mine = (ROOT / "docs/guides/lab.md").read_text(), tmp_path / "mine"
     mine.mkdir()
     (mine / "test_mine.py").write_text(re.search(r"```python\n(.*?)```", guide, re.DOTALL)[1])
-    assert "1 passed" in run(sfc.with_name("python"), "-m", "pytest", "-W", "error", cwd=mine)
+    strictly = "-W", "error", "-p", "no:anyio"  # Its plugin warns of pytest's own deprecations.
+    assert "1 passed" in run(sfc.with_name("python"), "-m", "pytest", *strictly, cwd=mine)
 
 
 def test_the_demo_runs_on_ryu_from_a_git_url_and_can_stay(source, tmp_path):
