@@ -1,4 +1,4 @@
-"""`sfc generate`: draw a workload as in section 7.1 of the paper."""
+"""`sfc generate`: draw a workload as in section 7.1 of the paper, or an uneven one."""
 
 import re
 from collections.abc import Callable
@@ -48,12 +48,27 @@ def generate_(
     services: Annotated[
         int | None, Option(help="Let all chains share this many lists of functions.")
     ] = None,
+    data_centres: Annotated[
+        int | None, Option(help="Give only this many nodes cores, and unequal numbers of them.")
+    ] = None,
+    utilization: Annotated[
+        float | None,
+        Option(help="Scale the cores until the chains need this share. Above 1 is overload."),
+    ] = None,
+    skew: Annotated[
+        float, Option(help="Make some nodes and services popular, and a few chains large. Try 1.")
+    ] = 0.0,
+    unequal_functions: Annotated[
+        bool, Option("--unequal-functions", help="Let functions differ in cores and rate.")
+    ] = False,
     output: OutputFile = None,
     as_json: JsonFlag = False,
 ) -> None:
     """Print a scenario with random functions, rules and chains. The defaults are the paper's."""
     if topology and topology_flag:
         raise BadInputError("give the topology once, as an argument or as --topology")
+    if keep_functions and unequal_functions:
+        raise BadInputError("--unequal-functions draws functions, and --keep-functions draws none")
     scenario = generate(
         topology or topology_flag or "sndlib/geant",
         chains=chains,
@@ -70,6 +85,10 @@ def generate_(
         latency_slack=latency_slack,
         symmetric=symmetric,
         services=services,
+        data_centres=data_centres,
+        utilization=utilization,
+        skew=skew,
+        unequal_functions=unequal_functions,
     )
     if keep_functions and not scenario.network.functions:
         raise BadInputError("--keep-functions needs a scenario file that has functions")

@@ -1,4 +1,4 @@
-"""Random workloads as in section 7.1 of the paper, on any network.
+"""Random workloads as in section 7.1 of the paper, on any network, and uneven ones.
 
 Each kind of draw has its own stream of random numbers. So a change of θ changes only the orders,
 and a workload with more chains or rules starts with those of a smaller one.
@@ -11,6 +11,7 @@ from itertools import accumulate, combinations
 from random import Random
 from statistics import fmean
 
+from orchestrator.formats import uneven
 from orchestrator.formats.documents import reading
 from orchestrator.formats.scenario import (
     MAX_CHAINS,
@@ -29,6 +30,7 @@ from orchestrator.model.network import Function, Network
 
 _SPREAD = 0.2
 """Prices are drawn within this share of their mean."""
+MAX_SKEW = 3
 
 _Order = tuple[tuple[str, str], ...]
 
@@ -50,6 +52,10 @@ def generate(
     latency_slack: float | None = None,
     symmetric: float = 0.0,
     services: int | None = None,
+    data_centres: int | None = None,
+    utilization: float | None = None,
+    skew: float = 0.0,
+    unequal_functions: bool = False,
 ) -> Scenario:
     """Draw functions, anti-affinity rules and chains. The defaults are the paper's.
 
@@ -69,6 +75,11 @@ def generate(
         latency_slack: Each chain's latency limit, as a multiple of its fastest route's latency.
         symmetric: The share of chains that are symmetric.
         services: If given, chains share this many lists of functions, with their orders.
+        data_centres: If given, only so many nodes have cores, and in unequal numbers.
+        utilization: If given, the cores are scaled until the chains would keep this share busy.
+        skew: If positive, the exponent of Zipf's law for the chains' ends and services. Demands
+            are then log-normal.
+        unequal_functions: Whether drawn functions differ in cores and rate.
     """
     _within("chains", chains, 0, MAX_CHAINS)
     _within("theta", theta, 0, 1)
@@ -79,6 +90,8 @@ def generate(
     _within("latency slack", latency_slack, 1, 1e6)
     _within("symmetric", symmetric, 0, 1)
     _within("services", services, 1, MAX_CHAINS)
+    _within("utilization", utilization, 0.001, 100)
+    _within("skew", skew, 0, MAX_SKEW)
     for name, value in ("bandwidth", bandwidth), ("rate", rate), ("demand", demand[0]):
         _within(name, value, MIN_BANDWIDTH, MAX_NUMBER)
     _within("the largest demand", demand[1], demand[0], MAX_NUMBER)
@@ -91,8 +104,13 @@ def generate(
 
     network, link_cost = _priced(topology, stream("links"))
     network = _resized(network, cores, bandwidth)
+    _within("data centres", data_centres, 1, len(network.nodes))
+    if data_centres is not None:
+        network = uneven.with_data_centres(network, data_centres, stream("data centres"))
     if functions is not None:
         drawn = _functions(functions, rate, link_cost / cost_ratio, stream("functions"))
+        if unequal_functions:
+            drawn = [uneven.unequal(function, stream("sizes")) for function in drawn]
         rules = _rules([function.name for function in drawn], anti_affinity, stream("rules"))
         network = Network(network.nodes.values(), network.links.values(), drawn, rules)
 
@@ -100,17 +118,25 @@ def generate(
         _service(list(network.functions), length, theta, stream("lists"), stream("orders"))
         for _ in range(services or chains)
     ]
-    ends = _ends(network, stream("ends"))
+    ends = _ends(network, skew, stream("ends"))
+    draw_demand = uneven.log_normal if skew else Random.uniform
+    popularity = uneven.zipf(len(lists), skew)
+
+    def service(rng: Random) -> tuple[tuple[str, ...], _Order]:
+        return rng.choices(lists, cum_weights=popularity)[0] if skew else rng.choice(lists)
+
     workload = [
         Chain(
-            *(f"c{i}", *next(ends), _demand(*demand, stream("demands"))),
-            *(stream("services").choice(lists) if services else lists[i]),
+            *(f"c{i}", *next(ends), _demand(*demand, draw_demand(stream("demands"), *demand))),
+            *(service(stream("services")) if services else lists[i]),
             symmetric=stream("symmetric").random() < symmetric,
         )
         for i in range(chains)
     ]
+    if utilization is not None:
+        network = uneven.sized_for(network, workload, utilization)
     if latency_slack is not None:
-        fastest = _fastest(network)
+        fastest = _fastest(network) if data_centres is None else uneven.fastest_placement(network)
         workload = [replace(c, max_latency=round(latency_slack * fastest(c), 6)) for c in workload]
     return Scenario(network, tuple(workload))
 
@@ -181,19 +207,21 @@ def _order(sequence: Sequence[str], theta: float, rng: Random) -> _Order:
     return tuple((sequence[i], sequence[j]) for i, j in pairs)
 
 
-def _ends(network: Network, rng: Random) -> Iterator[tuple[str, str]]:
-    """Yield ordered pairs of connected nodes, each as likely as any other."""
+def _ends(network: Network, skew: float, rng: Random) -> Iterator[tuple[str, str]]:
+    """Yield ordered pairs of connected nodes. Without skew, each is as likely as any other."""
     groups = components(network)
     pairs = list(accumulate(len(group) * (len(group) - 1) for group in groups))
     if not pairs or not pairs[-1]:
         raise BadInputError("the network has no links, so no chain can run between two nodes")
+    if skew:
+        yield from uneven.popular_ends(groups, pairs, skew, rng)
     while True:
         source, destination = rng.sample(rng.choices(groups, cum_weights=pairs)[0], 2)
         yield source, destination
 
 
-def _demand(least: float, most: float, rng: Random) -> float:
-    return float(min(most, max(least, float(f"{rng.uniform(least, most):.3g}"))))
+def _demand(least: float, most: float, drawn: float) -> float:
+    return float(min(most, max(least, float(f"{drawn:.3g}"))))
 
 
 def _fastest(network: Network) -> Callable[[Chain], float]:

@@ -4,6 +4,7 @@ from math import comb
 
 import pytest
 
+from orchestrator import Ledger, Placement, allocate
 from orchestrator.formats.documents import to_yaml
 from orchestrator.formats.generator import generate
 from orchestrator.formats.scenario import scenario_to_document
@@ -89,3 +90,39 @@ def test_a_wrong_parameter_is_refused(wrong):
 def test_a_network_without_links_is_refused():
     with pytest.raises(BadInputError, match="no links"):
         generate(Network([Node("a", 1), Node("b", 1)], (), ()))
+
+
+def test_an_uneven_workload_has_few_unequal_data_centres_and_skewed_demand():
+    network, chains = generate(
+        chains=500, demand=(10, 2000), services=5, data_centres=6, utilization=0.6, skew=1,
+        unequal_functions=True,
+    )  # fmt: skip
+    cores = [node.cores for node in network.nodes.values() if node.cores]
+    assert len(cores) == 6 and max(cores) >= 2 * min(cores) - 1
+    functions = network.functions
+    assert (
+        len({f.cores for f in functions.values()}) > 1 < len({f.rate for f in functions.values()})
+    )
+    work = sum(c.load * functions[f].cores / functions[f].rate for c in chains for f in c.functions)
+    assert work / sum(cores) == pytest.approx(0.6, abs=0.01)
+    assert Counter(chain.source for chain in chains).most_common(1)[0][1] > 3 * 500 / 22
+    demands = sorted(chain.bandwidth for chain in chains)
+    assert demands[0] >= 10 and demands[-1] <= 2000 and sum(demands[-125:]) > sum(demands) / 2
+
+
+def test_a_latency_limit_leaves_time_for_the_way_to_the_data_centres():
+    network, chains = generate(chains=60, data_centres=3, latency_slack=1, anti_affinity=1, seed=3)
+    assert all(isinstance(allocate(chain, Ledger(network)), Placement) for chain in chains)
+
+
+def test_skewed_ends_are_connected():
+    ends = {frozenset(c.ends) for c in generate(ISLANDS, chains=200, skew=2).chains}
+    assert ends == set(map(frozenset, ("ab", "bc", "ac", "xy")))
+
+
+@pytest.mark.parametrize(
+    "wrong", [{"data_centres": 0}, {"data_centres": 23}, {"utilization": 0}, {"skew": float("nan")}]
+)
+def test_unevenness_past_its_limits_is_refused(wrong):
+    with pytest.raises(BadInputError, match="must be from"):
+        generate(**wrong)
