@@ -145,6 +145,10 @@ class Ledger:
         """Return one chain's share of `load`."""
         return self._held.get(chain, {}).get(resource, 0) / UNITS
 
+    def holdings(self, chain: str) -> Iterable[int | str | Pool]:
+        """Return all that one chain has a share of."""
+        return self._held.get(chain, {}).keys()
+
     def conflicts(self, chain: Chain, function: str) -> Mapping[str, str]:
         """Return the instances that a chain may not share, each with a tenant that is why."""
         if function not in self._guarded:

@@ -1,7 +1,7 @@
 """Where chains run: placements, rejections and whole plans."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from math import fsum
 from typing import Literal, NamedTuple
 
@@ -97,6 +97,8 @@ class Placement:
     links: tuple[str, ...]
     """The link taken from each node of the path to the next."""
     steps: tuple[Step, ...]
+    caveat: str | None = field(default=None, compare=False, repr=False)
+    """Why it may not be the cheapest, if the search that found it was cut short."""
 
     def routing_cost(self, network: Network) -> float:
         return self.chain.load * fsum(network.links[link].cost for link in self.links)
@@ -149,6 +151,10 @@ class Plan:
     status: Literal["done", "optimal", "time_limit", "interrupted"] = "done"
     notes: tuple[str, ...] = ()
     """What the method has to tell the user, such as what is scarce."""
+    bandwidth_bound: float | None = None
+    """Proven: no plan carries more Mbit/s."""
+    moves: int = 0
+    """How often an online method moved a running chain."""
 
     @property
     def gap(self) -> float | None:

@@ -9,6 +9,7 @@ from orchestrator.model.chain import Chain
 from orchestrator.model.ledger import TOLERANCE, Ledger, Resource, members_for
 from orchestrator.model.network import Network
 from orchestrator.model.plan import Constraint, Placement, Rejection, steps_by_position
+from orchestrator.placement.search.arrays import FOUND
 from orchestrator.placement.search.diagnosis import outcome_of, plain_cause
 from orchestrator.placement.search.query import FixedStep, Query
 from orchestrator.placement.search.vacancies import Vacancies
@@ -46,18 +47,32 @@ def allocate_keeping(
     """
     if rejection := plain_cause(chain, ledger):
         return rejection
-    vacancies = Vacancies(chain, ledger)
     try:
-        fixed = _fix(chain, ledger, kept, vacancies)
-        query = Query.of(chain, ledger, fixed=fixed, vacancies=vacancies)
-        query = _less_opened(query, vacancies, opening)
+        query = _query(chain, ledger, kept, opening)
     except _NoRoomError as error:
         return Rejection(chain, str(error), error.constraint)
-    outcome = outcome_of(query)
+    outcome, fixed = outcome_of(query), query.fixed
     if isinstance(outcome, Placement) or not fixed:
         return outcome
     staying = ", ".join(f"{chain.functions[i]} on {step.node}" for i, step in fixed.items())
     return Rejection(chain, f"{outcome.reason} (keeping {staying})", outcome.constraint)
+
+
+def elsewhere(old: Placement, ledger: Ledger, work_limit: int) -> Placement | None:
+    """Return the cheapest place that a running chain could move to. No time goes on why not."""
+    with ledger.without(old.chain.id):
+        try:
+            query = _query(old.chain, ledger, kept_steps(old, ledger.network), opening=True)
+        except _NoRoomError:
+            return None
+        route = query.search(work_limit)
+        return query.placement(route) if route.status == FOUND else None
+
+
+def _query(chain: Chain, ledger: Ledger, kept: Kept, opening: bool) -> Query:
+    vacancies = Vacancies(chain, ledger)
+    fixed = _fix(chain, ledger, kept, vacancies)
+    return _less_opened(Query.of(chain, ledger, None, fixed, vacancies), vacancies, opening)
 
 
 def _fix(chain: Chain, ledger: Ledger, kept: Kept, vacancies: Vacancies) -> dict[int, FixedStep]:

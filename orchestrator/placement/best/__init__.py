@@ -9,6 +9,7 @@ docs/internals/best.md explains how they fit together.
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 from itertools import islice
+from math import fsum
 
 import numpy as np
 
@@ -66,7 +67,7 @@ def plan_best(
     result = to_ledger(problem, run.incumbent.best.routes)
     plan = result.plan("best", explain_the_rest(problem, result, run.tried, budget))
     plan = replace(plan, status=status, notes=advise(problem, result, run.incumbent))
-    return _with_bound(plan, run)
+    return _with_bandwidth_bound(_with_bound(plan, run), run)
 
 
 def _plan_and_repair(
@@ -100,13 +101,22 @@ def _plan_and_repair(
     plan = _with_bound(plan, run) if is_bounded else plan
     if status == "optimal" and (plan.gap is None or plan.gap > OPTIMAL):
         status = greedy.stopped(budget) if improving.is_spent() else "done"
-    return replace(plan, status=status)
+    plan = replace(plan, status=status)
+    return _with_bandwidth_bound(plan, run) if problem.has_bound else plan
 
 
 def _with_bound(plan: Plan, run: Portfolio) -> Plan:
     # The bound and the ledger add costs in different orders, so at the optimum they may cross.
     bound = run.incumbent.bound + run.problem.fixed_cost
     return replace(plan, lower_bound=min(bound, plan.cost.total))
+
+
+def _with_bandwidth_bound(plan: Plan, run: Portfolio) -> Plan:
+    problem = run.problem
+    staying = fsum(placement.chain.bandwidth for placement in problem.base.placements)
+    most = staying + fsum(problem.loss) - run.incumbent.least_lost
+    carried = fsum(placement.chain.bandwidth for placement in plan.placements)
+    return replace(plan, bandwidth_bound=carried if most < carried + TOLERANCE else most)
 
 
 def warm_up() -> None:

@@ -132,6 +132,10 @@ class MasterParams(NamedTuple):
     """The root, after it."""
     rejection_root: tuple[int, float] = 100, 0.01
     """The root of the rejection bound."""
+    prices_only: tuple[int, float] = 25, 2e-4
+    """A solve for prices alone. Its tolerance is a share of the cost."""
+    rejection_price: float = 3.0
+    """In such a solve: what rejecting 1 Mbit/s costs, as a multiple of carrying it."""
     branch_node: tuple[tuple[int, float, float], ...] = (12, 0.1, 0.02), (60, 1e-3, 1e-6)
     """Each with its integrality tolerance. The next is tried if nothing can be branched on."""
     idle_rounds: int = 3
@@ -264,6 +268,8 @@ class MoveParams(NamedTuple):
     """Cumulative chances that they share an arc, or a node. The rest share a site."""
     instance_moves: tuple[float, float, float, float] = 0.2, 0.5, 0.6, 0.7
     """Cumulative chances to open, close, replace, or merge two instances. The rest move one."""
+    whole_service: float = 0.4
+    """The chance that opening is of all of a chain's functions on one node."""
     swap: float = 0.8
     """The chance that an instance which gave way to a moved one takes its old place."""
     emptiest_in_network: int = 4
@@ -282,6 +288,25 @@ class MoveParams(NamedTuple):
     """The most links that an instance moves."""
     walk_stop: float = 0.7
     """Its chance to stop at each usable node."""
+
+
+class NearbyParams(NamedTuple):
+    """The search for a plan that displaces few chains. Prices are in mean costs of one chain."""
+
+    searches: tuple[int, int, int] = 60, 3000, 60_000
+    """For each chain, and the range in all."""
+    levels: int = 30
+    """The temperatures, after each of which the price of displacement is adjusted."""
+    temperature: float = 0.3
+    """The first, as a share of that price."""
+    end_temperature: float = 0.05
+    """As a share of that."""
+    first_price: float = 0.1
+    """Of displacing a chain."""
+    min_price: float = 0.02
+    """A move that saves less is not worth its disturbance, or its part of a budget."""
+    price_step: float = 1.3
+    """The factor by which the price rises while too many are displaced, and else falls."""
 
 
 class ConfigurationParams(NamedTuple):
@@ -358,5 +383,6 @@ MASTER = MasterParams()
 DIVING = DivingParams()
 ANNEALING = AnnealingParams()
 MOVES = MoveParams()
+NEARBY = NearbyParams()
 CONFIGURATIONS = ConfigurationParams()
 LOCATION = LocationParams()

@@ -21,7 +21,6 @@ from orchestrator.placement.best.location import has_chain_types, search_locatio
 from orchestrator.placement.best.params import ANNEALING, RUN
 from orchestrator.placement.best.problem import Problem, Solution
 from orchestrator.placement.best.strategy import OPTIMAL, ROUNDING, Incumbent, Task, interleave
-from orchestrator.placement.best.subgraph_search import SearchOptions, search_each
 from orchestrator.placement.budget import Budget, Progress
 from orchestrator.placement.online.greedy import stopped
 
@@ -126,17 +125,14 @@ class Portfolio:
 
     def _begin(self, pool: ThreadPoolExecutor) -> None:
         """Make a first plan greedily, and search for each chain alone."""
-        problem, count = self.problem, len(self.problem.chains)
-        state, alone = problem.state_of(self.incumbent.best), problem.empty.copy()
-        prices, bounds, cutoffs = np.zeros(count), np.zeros(count), np.full(count, np.inf)
-        search = problem.static, SearchOptions(opening=0.0), problem.everyone, cutoffs
+        problem, state = self.problem, self.problem.state_of(self.incumbent.best)
         self.stop[0] = self.remaining() == 0
         first = pool.submit(fill, problem, state, problem.everyone, self.stop)
-        second = pool.submit(search_each, alone, *search, prices, bounds, False, self.stop)
+        second = pool.submit(problem.search_alone, self.stop)
         self._wait({first, second}, everything=True)
-        self.tried, _ = first.result(), second.result()
+        self.tried, (bounds, fits) = first.result(), second.result()
         self.incumbent.best, placed = Solution.of(state), state.routes.length >= 0
-        problem.learn(bounds, (prices < np.inf) | placed)
+        problem.learn(bounds, fits | placed)
         if problem.lost(self.incumbent.best) == 0:
             self.incumbent.prove(bounds[placed].sum() * (1 - ROUNDING))
 

@@ -15,6 +15,7 @@ from orchestrator.model.verifier import placement_faults
 from orchestrator.placement.best import state as records
 from orchestrator.placement.best.params import LIMITS, RUN
 from orchestrator.placement.best.state import Flags, Records, Routes, State, StaticData, adopt
+from orchestrator.placement.best.subgraph_search import SearchOptions, search_each
 from orchestrator.placement.budget import Budget
 from orchestrator.placement.contention import contested
 from orchestrator.placement.search.arrays import APART, BEFORE, Floats, Ints, Lattice
@@ -92,7 +93,8 @@ class Problem:
         totals["hop"] = np.median(arcs["cost"]) if len(arcs) else 0.0
         cores = np.maximum(residual.cores, 0)
         routes = self._no_routes(table, len(steps))
-        self.empty = State(table, steps, sites, slots, arcs, cores, totals, routes)
+        nowhere = self._no_routes(table[:0], 0)
+        self.empty = State(table, steps, sites, slots, arcs, cores, totals, routes, nowhere)
         self.static = StaticData(graph, rules, lattices, cores, *_distances(table, nodes))
         self.capacity = self._tighten(table, steps)
         """By site: the most weight that one instance carries."""
@@ -111,6 +113,18 @@ class Problem:
         per_chain, most = RUN.iteration
         self.iteration = max(min(most, per_chain * len(table)), len(table))
         """The searches between two looks at what the other thread has found."""
+
+    def search_alone(self, stop: Flags) -> tuple[Floats, Flags]:
+        """Return by chain the least that its route can cost, and whether one was found."""
+        prices, bounds = np.zeros((2, len(self.chains)))
+        search = (
+            self.static,
+            SearchOptions(opening=0.0),
+            self.everyone,
+            np.full(len(prices), np.inf),
+        )
+        search_each(self.empty.copy(), *search, prices, bounds, False, stop)
+        return bounds, prices < np.inf
 
     def learn(self, lower_bounds: Floats, searchable: Flags) -> None:
         """Take in what a search for each chain alone has shown."""

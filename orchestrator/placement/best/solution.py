@@ -1,5 +1,6 @@
 """From the planner's result back to a ledger, with reasons for rejections and notes on scarcity."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import islice
@@ -90,11 +91,14 @@ def advise(problem: Problem, ledger: Ledger, incumbent: Incumbent | None) -> tup
     notes = list(_scarce(problem, ledger))
     if incumbent is None:
         return tuple(notes)
-    if lost := problem.lost(incumbent.best):
-        notes.append(_rejection(incumbent, lost))
+    # The last search, which falls back to fewer orders, may have placed more than the incumbent.
+    left_out = [not ledger.placements_of(chain.id) for chain in problem.chains]
+    if lost := math.fsum(problem.loss[left_out]):
+        rejected = math.fsum(problem.empty.chains["bandwidth"][left_out])
+        notes.append(_rejection(incumbent, rejected, lost))
         if incumbent.rejection_duals is not None:
             notes += _gains(problem, ledger, incumbent.rejection_duals, in_cost=False)
-    elif incumbent.duals is not None:
+    elif incumbent.duals is not None and not problem.lost(incumbent.best):
         notes += _gains(problem, ledger, incumbent.duals, in_cost=True)
     return tuple(notes)
 
@@ -120,10 +124,10 @@ def _scarce(problem: Problem, ledger: Ledger) -> Iterator[str]:
             yield f"{what.format(full.sum(), len(names))} ({named}{more})"
 
 
-def _rejection(incumbent: Incumbent, lost: float) -> str:
+def _rejection(incumbent: Incumbent, rejected: float, lost: float) -> str:
     if incumbent.least_lost >= lost:
         return "no plan rejects less bandwidth"
-    least = incumbent.best.rejected - lost + incumbent.least_lost
+    least = rejected - lost + incumbent.least_lost
     return f"a plan that rejects less may exist, but none rejects under {least:,.6g} Mbit/s"
 
 

@@ -29,10 +29,11 @@ def record(floats: str, ints: str) -> np.dtype[Any]:
 
 CHAIN = record(
     "bandwidth load latency lower_bound routing",
-    "source destination symmetric first last sets_from sets_to moves_from moves_to kept removed",
+    "source destination symmetric first last sets_from sets_to moves_from moves_to "
+    "kept removed displaced",
 )
 """`lower_bound` is the least that its route can cost, and `routing` what it does cost. Its steps
-are `first` up to `last`. A `kept` chain may not be rejected."""
+are `first` up to `last`. A `kept` chain may not be rejected. A `displaced` one is not at `home`."""
 STEP = record("weight", "chain function whole")
 """`weight` is the Mbit/s that it counts as. A dedicated or spread step takes `whole` instances."""
 SITE = record(
@@ -45,8 +46,12 @@ most room in one open slot. `shared` and `own` count new instances, of which the
 SLOT = record("room load", "users")
 ARC = record("cost room load dual guide", "")
 """A `dual` price counts in the search and in LNS's objective, a `guide` only in the search."""
-TOTALS = record("cost dual rejected hop", "functions random " + " ".join(RuleSet._fields))
-"""`hop` is the cost of 1 Mbit/s on a typical link, and `random` the generator's state."""
+TOTALS = record(
+    "cost dual rejected hop displacement",
+    "functions random displaced max_displaced " + " ".join(RuleSet._fields),
+)
+"""`hop` is the cost of 1 Mbit/s on a typical link, and `random` the generator's state. If
+`displacement` is positive, each chain that is not at `home` adds that much to `dual`."""
 
 
 class Routes(NamedTuple):
@@ -74,6 +79,8 @@ class State(NamedTuple):
     cores: Ints
     totals: Records
     routes: Routes
+    home: Routes
+    """Where the chains run now. It is empty unless displacement has a price."""
 
     def copy(self) -> "State":
         return State(*(part.copy() for part in self))  # type: ignore[arg-type]
@@ -218,15 +225,34 @@ def change(state: State, k: int, sign: int, assigned: bool) -> bool:
                 if not assigned:
                     routes.slots[t] = _best_slot(site, state.slots, chain.load)
                 _occupy(site, state.slots, routes.slots[t], chain.load, sign)
+                slot = state.slots[routes.slots[t]]
+                fits &= slot.load <= slot.room + 2 * TOLERANCE
         state.cores[node] -= (held(site) - holding) * site.cores
         totals.cost += (count_of(site) - count) * site.cost
         dual += site.dual * step.weight
         fits &= count_of(site) <= site.limit and state.cores[node] >= 0
+    if totals.displacement > 0:
+        chain.displaced = not _is_at_home(state, k)
+        totals.displaced += sign * chain.displaced
+        dual += totals.displacement * chain.displaced
     chain.routing = routing
     totals.cost += sign * routing
     totals.dual += sign * dual
     totals.rejected -= sign * chain.bandwidth
     return fits
+
+
+@in_place
+def _is_at_home(state: State, k: int) -> bool:
+    chain, routes, home = state.chains[k], state.routes, state.home
+    if routes.length[k] != home.length[k]:
+        return False
+    same = True
+    for hop in range(routes.length[k]):
+        same &= routes.arcs[k, hop] == home.arcs[k, hop]
+    for t in range(chain.first, chain.last):
+        same &= routes.sites[t] == home.sites[t] and routes.slots[t] == home.slots[t]
+    return same
 
 
 @in_place

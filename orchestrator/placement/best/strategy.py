@@ -62,6 +62,15 @@ class Incumbent:
         self.least_lost = max(self.least_lost, other.least_lost)
 
 
+def complete(task: Task[T]) -> T:
+    """Run a task to its end, and return its result."""
+    try:
+        while True:
+            next(task)
+    except StopIteration as stop:
+        return stop.value
+
+
 def interleave(tasks: Mapping[Task[None], Callable[[], float]]) -> Task[None]:
     """Advance whichever task is furthest behind its present weight. A weight of 0 pauses it."""
     charged = dict.fromkeys(tasks, 0.0)

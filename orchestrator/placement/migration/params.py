@@ -10,10 +10,12 @@ STAGES = {
     # Schedulers, from a plan to moves
     "list_scheduler": "each chain moves to its planned instances once they have room",
     "ejection_scheduler": "chains take their planned routes, and eject others to make room",
+    "parking": "the list scheduler again, with chains in deadlock stepping aside",
     "replanning": "a new plan, in which the chains that found no room stay",
     # Where routes may change, in this order
     "reinsertion_first": "reinsertion from the start",
     "batch": "moves toward the plan of `best`, which also proves the bound",
+    "nearby": "under a cap, moves toward the best plan that displaces only so many chains",
     "reinsertion_after": "reinsertion of the chains that a plan's moves left in place",
     "fixed_routes_after": "the planners on fixed routes, for the chains that have not moved",
     "fixed_routes_first": "the planners on fixed routes, from the start",
@@ -29,6 +31,12 @@ class MigrationParams:
     """For reinsertion from the start."""
     batch_share: float = 0.85
     """For the batch planner and the schedulers."""
+    nearby_share: float = 0.5
+    """For the search near the present plan, where a cap binds."""
+    nearby_passes: tuple[float, ...] = 0.4, 0.5, 0.7, 1.0
+    """The share of the moves left that each pass of that search plans for."""
+    min_pass: int = 40
+    """Moves. Opening or closing an instance pays only with so many."""
     reinsertion_after_share: float = 0.7
     """For reinsertion after the batch planner's moves."""
     fixed_routes_after_share: float = 0.5
@@ -55,6 +63,16 @@ class MigrationParams:
     """Added to an instance's price, about 1 if it is full, each time it could not be cleared."""
     moves_per_route_to_open: int = 2
     """Instances open only if the cap allows more moves than this for each shorter route."""
+    parking_failures: int = 100
+    """Deadlocks that could not be broken, after which no more are tried."""
+    max_cleared: int = 48
+    """The most chains that move to make room for one arrival."""
+    room_attempts: int = 6
+    """How many placements of an arrival are tried for that."""
+    clearing_searches: int = 40
+    """The most chains that are tried for one placement, beyond those that move."""
+    work_limit: int = 5000
+    """Of each of those searches. An arrival waits for all of them."""
 
 
 PARAMS = MigrationParams()

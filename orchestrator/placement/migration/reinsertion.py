@@ -21,19 +21,19 @@ def reinsert(
 ) -> None:
     """Add the moves that each lower the cost by themselves, the largest saving first."""
     ledger, waiting = sequence.ledger, list(chains)
-    while len(sequence.moves) != max_moves:
+    while len(sequence.made) != max_moves:
         waiting = [chain for chain in waiting if chain not in sequence.moves]
-        start, ranking = len(sequence.moves), budget.share(PARAMS.ranking_share)
+        start, ranking = len(sequence.made), budget.share(PARAMS.ranking_share)
         savings = {c: _best_move(ledger, c)[0] for c in waiting if not ranking.is_spent()}
         for chain in sorted(savings, key=savings.__getitem__, reverse=True):
             if savings[chain] <= sequence.tolerance:
                 break
-            if budget.is_spent() or len(sequence.moves) == max_moves:
+            if budget.is_spent() or len(sequence.made) == max_moves:
                 return
             saving, placement = _best_move(ledger, chain)
             if saving > sequence.tolerance:
                 sequence.move(match_running(ledger, [placement])[0])
-        if len(sequence.moves) == start:
+        if len(sequence.made) == start:
             return
 
 

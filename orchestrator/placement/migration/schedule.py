@@ -2,8 +2,9 @@
 
 A target plan says where chains should end up, not how they get there. So the chains are listed by
 their saving for each move, and each moves as soon as it fits. Two that are to trade places on full
-instances are in deadlock. Such a chain takes its target route on other instances if it can, and
-otherwise stays where it is. For the method, see "List scheduling" in Wikipedia.
+instances are in deadlock. Such a chain takes its target route on other instances if it can. With
+`parking`, those in its way then step aside to any place, and go on to their own targets later.
+For the method, see "List scheduling" in Wikipedia.
 """
 
 from collections import defaultdict
@@ -16,7 +17,9 @@ from orchestrator.model.verifier import placement_faults
 from orchestrator.placement.budget import Budget
 from orchestrator.placement.fixed_routes.routes import FixedRoute, Option, Slot, cheapest, place
 from orchestrator.placement.fixed_routes.slots import SiteKey, is_open, running_slots
+from orchestrator.placement.migration.clearing import Clearing
 from orchestrator.placement.migration.instance_ids import InstanceIds, match_running
+from orchestrator.placement.migration.params import PARAMS
 from orchestrator.placement.migration.sequence import MoveSequence
 
 
@@ -37,13 +40,25 @@ def schedule_by_list(
         else:
             scheduler.take_best_groups(max_moves, budget)
         wanted = _useful_moves(ledger, sequence, budget)
-        all_useful = len(wanted) == len(sequence.moves)
+        all_useful = len(wanted) == len(sequence.made)
         sequence.keep_cheapest_prefix()
         if sequence.beats(best):
             best = sequence
         if all_useful:
             break
     return best, stuck
+
+
+def schedule_with_parking(
+    ledger: Ledger, placements: Iterable[Placement], budget: Budget, max_moves: int | None = None
+) -> MoveSequence:
+    """Return moves toward some new placements, in which a chain may first step aside."""
+    sequence = MoveSequence(ledger)
+    scheduler = _ListScheduler(sequence, list(placements))
+    scheduler.approach_by_parking(budget)
+    sequence.roll_back(len(sequence.made) if max_moves is None else max_moves)
+    sequence.keep_cheapest_prefix()
+    return sequence
 
 
 class _ListScheduler:
@@ -59,6 +74,7 @@ class _ListScheduler:
             if not _is_alike(placement, self.current[placement.chain.id])
         }
         self.ids = InstanceIds(ledger.instances, ledger)
+        self.parked: set[str] = set()
         self.names: dict[SiteKey, dict[str, None]] = defaultdict(dict)
         """The shared instances that the moving chains are to use on each site."""
         for placement in self.placements.values():
@@ -77,23 +93,57 @@ class _ListScheduler:
     # Which chains, in which order
 
     def approach(self, budget: Budget) -> None:
-        """Move all chains that can. Whole groups come first, in case the time runs out."""
+        """Move all chains that can."""
+        self._move_all(self._in_turn(), budget)
+
+    def _in_turn(self) -> Iterable[str]:
+        """Whole groups come first, in case the time runs out."""
         groups = sorted(self._groups(), key=self._saving_per_move, reverse=True)
-        chains = [chain for group in groups for chain in group]
-        self._move_all(dict.fromkeys([*chains, *self.placements]), budget)
+        return dict.fromkeys([*(chain for group in groups for chain in group), *self.placements])
+
+    def approach_by_parking(self, budget: Budget) -> None:
+        """Move all chains that can, and in a deadlock clear the way for the largest saving."""
+        self._move_all(self._in_turn(), budget, straying=False)
+        stuck = sorted(self._waiting(), key=self._routing_saving, reverse=True)
+        clearing, failures = Clearing(self.ledger, stuck), 0
+        for chain in stuck:
+            if budget.is_spent() or failures > PARAMS.parking_failures:
+                break
+            if chain in self.sequence.moves:
+                continue
+            clearing.movable -= self.sequence.moves.keys()
+            if self._clear_the_way(self.placements[chain], clearing):
+                self._move_all(self._waiting(), budget, straying=False)
+            else:
+                failures += 1
+        self._move_all(self._waiting(), budget)
+
+    def _waiting(self) -> list[str]:
+        return [c for c in self.placements if c not in self.sequence.moves or c in self.parked]
+
+    def _clear_the_way(self, wanted: Placement, clearing: Clearing) -> bool:
+        if (aside := clearing.moves_for(self.ids.rename(wanted), PARAMS.max_cleared)) is None:
+            return False
+        sequence, ids = self.sequence, InstanceIds(self.ledger.instances, self.ledger)
+        length = len(sequence.made)
+        if not (all(sequence.move(each, ids) for each in aside) and self._move(wanted)):
+            sequence.roll_back(length)
+            return False
+        self.parked.update(each.chain.id for each in aside)
+        return True
 
     def take_best_groups(self, max_moves: int, budget: Budget) -> None:
         """Make the groups of moves that save the most for each move, up to a number of moves."""
         sequence, groups = self.sequence, self._groups()
         groups += (chains[:max_moves] for chains in self._sharing_a_new_instance())
-        while groups and len(sequence.moves) < max_moves and not budget.is_spent():
-            start, failed = len(sequence.moves), []
+        while groups and len(sequence.made) < max_moves and not budget.is_spent():
+            start, failed = len(sequence.made), []
             for group in sorted(groups, key=self._saving_per_move, reverse=True):
                 left = [chain for chain in group if chain not in sequence.moves]
-                fits = 0 < len(left) <= max_moves - len(sequence.moves)
+                fits = 0 < len(left) <= max_moves - len(sequence.made)
                 if fits and not self._try_group(left, budget):
                     failed.append(left)
-            groups = failed if len(sequence.moves) > start else []
+            groups = failed if len(sequence.made) > start else []
 
     def _try_group(self, group: list[str], budget: Budget) -> bool:
         length, saving = len(self.sequence.moves), self.sequence.saving
@@ -132,9 +182,9 @@ class _ListScheduler:
         saving = instance_cost(network, closed) - instance_cost(network, opened)
         return (saving + sum(map(self._routing_saving, group))) / len(group)
 
-    def _move_all(self, chains: Iterable[str], budget: Budget) -> None:
+    def _move_all(self, chains: Iterable[str], budget: Budget, straying: bool = True) -> None:
         """Keep to the target while any chain can, and stray from it only when none can."""
-        ways = self.placements.get, self._refit
+        ways = (self.placements.get, self._refit)[: 1 + straying]
         waiting, level = list(chains), 0
         while waiting and level < len(ways) and not budget.is_spent():
             blocked = [c for c in waiting if budget.is_spent() or not self._move(ways[level](c))]
@@ -142,7 +192,13 @@ class _ListScheduler:
             waiting = blocked
 
     def _move(self, placement: Placement | None) -> bool:
-        return placement is not None and self.sequence.move(placement, self.ids)
+        if placement is None:
+            return False
+        id = placement.chain.id
+        has_moved = self.sequence.move(placement, self.ids, again=id in self.parked)
+        if has_moved:
+            self.parked.discard(id)
+        return has_moved
 
     # How near to its target a chain gets
 

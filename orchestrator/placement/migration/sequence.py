@@ -6,7 +6,7 @@ it needs room for both.
 
 from typing import NamedTuple
 
-from orchestrator.model.cost import ROUNDING, saving_of
+from orchestrator.model.cost import ROUNDING, instance_cost, saving_of
 from orchestrator.model.ledger import Ledger
 from orchestrator.model.plan import Placement
 from orchestrator.model.verifier import placement_faults
@@ -15,7 +15,7 @@ from orchestrator.placement.migration.instance_ids import InstanceIds
 
 
 class Proposal(NamedTuple):
-    """New placements for running chains, at most one for each.
+    """New placements for running chains. One that has to step aside first has two.
 
     In turn, each passes the verifier and is added, and then the chain's old placement is removed.
     """
@@ -38,11 +38,14 @@ class MoveSequence:
 
     def __init__(self, ledger: Ledger) -> None:
         self.ledger = ledger.copy()
+        self.made: list[Placement] = []
+        """The new placements, in the order to make them."""
         self.moves: dict[str, Placement] = {}
-        """The new placements by chain, in the order to make them. No chain moves twice."""
+        """The last of those for each chain, in the order of their first moves."""
         self.cost_before = ledger.cost().total
         self.tolerance = ROUNDING * self.cost_before
-        self._replaced: list[Placement] = []
+        self._replaced: list[tuple[Placement, bool]] = []
+        """By move: the old placement, and whether an earlier move had made it."""
         self._savings = [0.0]
         """The saving of each prefix, by its length."""
 
@@ -54,35 +57,49 @@ class MoveSequence:
         """Tell whether this one saves more, or the same with fewer moves."""
         if abs(self.saving - other.saving) > self.tolerance:
             return self.saving > other.saving
-        return len(self.moves) < len(other.moves)
+        return len(self.made) < len(other.made)
 
-    def move(self, new: Placement, ids: InstanceIds | None = None) -> bool:
+    def move(self, new: Placement, ids: InstanceIds | None = None, again: bool = False) -> bool:
         """Make a move if it fits and leaves no stateful instance, and tell whether it was made.
 
         A placement from a plan comes with the `ids` that translate its instances.
+        A chain that has moved does so `again` only if the caller says so.
         """
         new = ids.rename(new) if ids else new
         chain = new.chain.id
         old = self.ledger.placements_of(chain)[-1]
-        if chain in self.moves or new == old or placement_faults(new, self.ledger):
+        if (chain in self.moves and not again) or new == old or placement_faults(new, self.ledger):
             return False
         if kept_steps(new, self.ledger.network) != kept_steps(old, self.ledger.network):
             return False
-        self._savings.append(self.saving + saving_of(self.ledger, (old, new)))
-        self._replaced.append(old)
+        saving, pooled = saving_of(self.ledger, (old, new)), self._pooled_cost()
+        self._replaced.append((old, chain in self.moves))
+        self.made.append(new)
         self.moves[chain] = new
         self.ledger.add(new)
         self.ledger.remove(old)
+        self._savings.append(self.saving + saving + pooled - self._pooled_cost())
         if ids:
             ids.keep()
         return True
 
+    def _pooled_cost(self) -> float:
+        """Return the cost of the instances that no placement names."""
+        ledger = self.ledger
+        unnamed = ledger.instances.values() if ledger.rule_set.pooled else ()
+        return instance_cost(ledger.network, (each.function for each in unnamed))
+
     def roll_back(self, length: int) -> None:
         """Take back all but the first moves."""
-        while len(self.moves) > length:
+        while len(self.made) > length:
             self._savings.pop()
-            self.ledger.add(self._replaced.pop())
-            self.ledger.remove(self.moves.popitem()[1])
+            old, had_moved = self._replaced.pop()
+            self.ledger.add(old)
+            self.ledger.remove(self.made.pop())
+            if had_moved:
+                self.moves[old.chain.id] = old
+            else:
+                del self.moves[old.chain.id]
 
     def keep_cheapest_prefix(self) -> None:
         """Take back the last moves, as far as they save nothing together.

@@ -12,15 +12,26 @@ from orchestrator.placement.best.lns.annealer import Annealer
 from orchestrator.placement.best.params import DIVING, WORK
 from orchestrator.placement.best.problem import Solution
 from orchestrator.placement.best.strategy import Task
+from orchestrator.placement.search.arrays import Floats
 
 
 def dive(
     master: Master, result: MasterResult, decisions: Decisions, share: float, annealer: Annealer
 ) -> Task[None]:
-    """Round up a share of the fractional counts at a time, largest first. Then polish the plan."""
+    """Make the instance counts whole, round that solution to a plan, and polish it."""
+    jitter = annealer.random.uniform(0, DIVING.jitter, len(result.point.instances))
+    result = yield from fix_counts(master, result, decisions, share, jitter)
+    if plan := (yield from round_off(master, result.point, annealer)):
+        searches, temperature = DIVING.polish
+        yield from annealer.cycle(plan, searches * len(master.problem.chains), temperature)
+
+
+def fix_counts(
+    master: Master, result: MasterResult, decisions: Decisions, share: float, jitter: Floats
+) -> Task[MasterResult]:
+    """Round up a share of the fractional counts at a time, largest first, until all are whole."""
     problem, (rounds, error) = master.problem, DIVING.solve
     size, functions = problem.empty.sites["cores"], len(problem.functions)
-    jitter = annealer.random.uniform(0, DIVING.jitter, len(size))
     while result.bound < np.inf:
         whole = np.floor(result.point.instances + DIVING.integrality).astype(np.int64)
         above = result.point.instances - whole
@@ -41,9 +52,7 @@ def dive(
         result = yield from master.solve(
             result.point, decisions, rounds, lambda each: each.error < error * master.unit
         )
-    if plan := (yield from round_off(master, result.point, annealer)):
-        searches, temperature = DIVING.polish
-        yield from annealer.cycle(plan, searches * len(problem.chains), temperature)
+    return result
 
 
 def round_off(master: Master, point: Fractional, annealer: Annealer) -> Task[Solution | None]:

@@ -31,6 +31,7 @@ from orchestrator.placement.best.state import (
     below,
     change,
     copy_route,
+    take_off,
     uniform,
 )
 from orchestrator.placement.best.subgraph_search import SearchOptions, find
@@ -107,8 +108,9 @@ def anneal(
         done = 0
         while done < removed + drawn and totals.rejected - waiting <= allowance and not stop[0]:
             k = move.removed[done] if done < removed else move.picks[done - removed]
-            chain = state.chains[k]
+            chain, at_home = state.chains[k], np.inf
             if done < removed:
+                at_home = _price_at_home(state, k)
                 expected -= _expected(state, move, k)
                 room = threshold + gain - expected - totals.cost - totals.dual
                 if totals.rejected - waiting < rejected - SAME or allowance > rejected + SAME:
@@ -121,13 +123,18 @@ def anneal(
                 gain -= MOVES.attraction * (chain.routing - chain.lower_bound)
                 remove(state, move, k)
                 room -= totals.cost + totals.dual
-            cutoff = room + _extras(state, move, k, guide, noise)
+            cutoff = (
+                min(room, at_home) - totals.displacement + _extras(state, move, k, guide, noise)
+            )
             searches -= 1
             if find(state, static, options, k, _reach(state, k), cutoff)[0] < np.inf:
                 if not change(state, k, 1, False):
                     break
             elif done >= removed:
                 restore(state, move, k)
+            elif at_home < np.inf:
+                copy_route(chain, k, state.home, state.routes)
+                change(state, k, 1, True)
             elif chain.kept:
                 break
             done += 1
@@ -136,7 +143,7 @@ def anneal(
         if abs(totals.rejected - rejected) <= SAME:
             accepted &= totals.cost + totals.dual <= threshold
         finish(state, move, not accepted)
-        if accepted:
+        if accepted and totals.displaced <= totals.max_displaced:
             _keep_if_best(state, best, record)
 
 
@@ -155,6 +162,20 @@ def _seed(state: State) -> int:
             break
         k = below(totals, count)
     return k
+
+
+@in_place
+def _price_at_home(state: State, k: int) -> float:
+    """Return what a chain would add to the objective where it runs now, if that is of use."""
+    totals = state.totals[0]
+    if totals.displacement <= 0:
+        return np.inf
+    before = totals.cost + totals.dual
+    copy_route(state.chains[k], k, state.home, state.routes)
+    fits = change(state, k, 1, True)
+    price = totals.cost + totals.dual - before if fits else np.inf
+    take_off(state, k)
+    return price
 
 
 @in_place

@@ -278,13 +278,33 @@ def _elsewhere(state: State, static: StaticData, index: int) -> int:
 
 
 @in_place
+def _open_service(state: State, static: StaticData, move: Move) -> None:
+    """Open what a node near some chain's end lacks of its functions. One alone may save nothing."""
+    totals = state.totals[0]
+    chain = state.chains[below(totals, len(state.chains))]
+    if chain.first == chain.last:
+        return
+    end = chain.source if below(totals, 2) else chain.destination
+    index = end * totals.functions + state.steps[chain.first].function
+    if below(totals, 2) or not state.sites[index].limit:
+        index = _elsewhere(state, static, index)
+    for t in range(chain.first, chain.last):
+        site = index - index % totals.functions + state.steps[t].function
+        if not held(state.sites[site]):
+            _open(state, move, site)
+
+
+@in_place
 def change_instances(state: State, static: StaticData, move: Move) -> None:
     """Close, open, move, replace or swap instances."""
     totals, kind, sites = state.totals[0], uniform(state.totals[0]), len(state.sites)
     opening, closing, replacing, merging = MOVES.instance_moves
     index = _emptiest_site(state, 0, sites, 1 + below(totals, MOVES.emptiest_in_network), -1)
     if index < 0 or kind < opening:
-        _open(state, move, below(totals, sites))
+        if uniform(totals) < MOVES.whole_service:
+            _open_service(state, static, move)
+        else:
+            _open(state, move, below(totals, sites))
         return
     node = index // totals.functions
     _close(state, move, index)
