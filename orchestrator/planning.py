@@ -24,7 +24,10 @@ from orchestrator.model.rule_set import RULE_SETS, Rules
 from orchestrator.model.verifier import plan_faults
 from orchestrator.placement.budget import Budget, Progress
 from orchestrator.placement.online import greedy, is_custom, load_allocator
+from orchestrator.placement.online.allowance import check_moves_per_arrival
+from orchestrator.placement.online.run import OnlineRun
 from orchestrator.placement.paper.estimates import require_room
+from orchestrator.placement.search import why_never
 
 if TYPE_CHECKING:
     from orchestrator.placement.solver import Solver
@@ -32,6 +35,8 @@ if TYPE_CHECKING:
 __all__ = ["METHODS", "Progress", "solve"]
 
 ROUNDINGS = ("heaviest", "random")
+MAX_CAVEATS = 5
+_UNSEARCHED = ("work_limit", "allocator")
 _Planner = Callable[[Ledger, Sequence[Chain], Budget], Plan]
 
 
@@ -45,6 +50,7 @@ class _Job(NamedTuple):
     rounding: str | None
     target_gap: float | None
     iterations: int | None
+    moves_per_arrival: float | None
 
 
 class Method(NamedTuple):
@@ -61,14 +67,8 @@ class Method(NamedTuple):
 
 
 def _online(method: str, job: _Job) -> _Planner:
-    greedy.warm_up()
-    return partial(greedy.plan_in_sequence, allocate=load_allocator(method, job.network))
-
-
-def _custom(name: str, job: _Job) -> _Planner:
-    allocate = CheckedAllocator(name)
-    greedy.warm_up()
-    return partial(greedy.plan_in_sequence, allocate=allocate)
+    allocate = CheckedAllocator(method) if is_custom(method) else load_allocator(method)
+    return OnlineRun(allocate, job.moves_per_arrival or 0.0).plan
 
 
 def _greedy_ilp(job: _Job) -> _Planner:
@@ -109,19 +109,20 @@ def _solver(name: str | None) -> "Solver":
     return Solver(name)
 
 
+_ONLINE = ("moves_per_arrival",)
 METHODS = {
-    "greedy": Method(partial(_online, "greedy")),
+    "greedy": Method(partial(_online, "greedy"), options=_ONLINE),
     "greedy-ilp": Method(_greedy_ilp, ("paper",), ("solver",)),
     "lp": Method(_lp, ("paper",), ("solver", "rounding")),
     "ilp": Method(_ilp, ("paper",), ("solver",)),
-    "scarcity": Method(partial(_online, "scarcity")),
+    "scarcity": Method(partial(_online, "scarcity"), options=_ONLINE),
     "best": Method(_best, options=("target_gap", "iterations"), time_limit=10.0),
 }
 
 
 def _method(name: str) -> Method:
     if is_custom(name):
-        return Method(partial(_custom, name))
+        return Method(partial(_online, name), options=_ONLINE)
     _check_choice("method", name, [*METHODS, "MODULE:FUNCTION"])
     return METHODS[name]
 
@@ -138,6 +139,7 @@ def solve(
     rounding: str | None = None,
     target_gap: float | None = None,
     iterations: int | None = None,
+    moves_per_arrival: float | None = None,
     on_progress: Callable[[Progress], None] = lambda progress: None,
     interrupted: Callable[[], bool] = lambda: False,
 ) -> Plan:
@@ -149,19 +151,22 @@ def solve(
     When `time_limit` seconds have passed, or `interrupted` returns true, the best plan so far
     is returned and its `status` says so. `solver` names a solver that PuLP finds, `rounding` is
     that of `lp`, and `best` stops at a proven `target_gap` (0.01 is 1%) or after `iterations`.
+    An online method may move running chains, `moves_per_arrival` times for each arrival so far.
     `on_progress` is told the stage: "loading", "solving", the method's own, then "verifying".
 
     Raises BadInputError for wrong arguments, and FailedError if a solver fails.
     """
     chains = tuple(chains)
     rule_set = rules_for(method, rules)
-    check_options(method, time_limit, seed, solver, rounding, target_gap, iterations)
+    check_options(
+        method, time_limit, seed, solver, rounding, target_gap, iterations, moves_per_arrival
+    )
     _check_chains(network, chains)
     if time_limit is None and iterations is None:
         time_limit = _method(method).time_limit
 
     on_progress(Progress("loading"))
-    job = _Job(network, chains, seed, solver, rounding, target_gap, iterations)
+    job = _Job(network, chains, seed, solver, rounding, target_gap, iterations, moves_per_arrival)
     planner = _method(method).load(job)
 
     on_progress(Progress("solving"))
@@ -176,7 +181,20 @@ def solve(
     on_progress(Progress("verifying"))
     if faults := plan_faults(plan, network, chains):
         raise FailedError(f"{method} made a plan that the verifier refuses: {faults[0]}")
-    return replace(_in_order(plan, chains), method=method, seconds=seconds)
+    return replace(_explained(_in_order(plan, chains), network), method=method, seconds=seconds)
+
+
+def _explained(plan: Plan, network: Network) -> Plan:
+    """Give every method the same words for what never fits, and for what may cost too much."""
+    empty = Ledger(network, plan.rules)
+    rejected = (
+        each if each.constraint in _UNSEARCHED else why_never(each.chain, empty) or each
+        for each in plan.rejected
+    )
+    caveats = [f"chain {each.chain.id}: {each.caveat}" for each in plan.placements if each.caveat]
+    if more := len(caveats[MAX_CAVEATS:]):
+        caveats[MAX_CAVEATS:] = [f"{more:,} more placements may not be the cheapest"]
+    return replace(plan, rejected=tuple(rejected), notes=(*plan.notes, *caveats))
 
 
 def rules_for(method: str, rules: str | None) -> Rules:
@@ -202,12 +220,16 @@ def check_options(
     rounding: str | None,
     target_gap: float | None,
     iterations: int | None,
+    moves_per_arrival: float | None,
 ) -> None:
     """Raise BadInputError for an option that is wrong, or that the method does not take."""
     _check_numbers(time_limit, seed, target_gap, iterations)
     _check_taken(
         method, solver=solver, rounding=rounding, target_gap=target_gap, iterations=iterations
     )
+    if moves_per_arrival is not None:
+        check_moves_per_arrival(moves_per_arrival)
+        _check_taken(method, moves_per_arrival=moves_per_arrival or None)
     if rounding is not None:
         _check_choice("rounding", rounding, ROUNDINGS)
     if solver is not None:

@@ -22,7 +22,7 @@ from orchestrator.model.plan import Constraint
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 
 _BYTES_PER_MBIT = 125_000
-_MOVE_CAUSES = ("update", "failure", "drain", "reoptimize")
+_MOVE_CAUSES = ("update", "failure", "drain", "reoptimize", "room", "spare", "undo")
 _INSTANCE_STATES = ("starting", "running", "failed", "stopping")
 _DURATIONS = {
     "place": "Time to find a chain's placement.",

@@ -1,10 +1,13 @@
-"""What `plan` and `simulate` do around a user's allocator, which runs in their process."""
+"""What `plan` and `simulate` share about allocators. A user's own runs in their process."""
 
 import atexit
 import os
 import sys
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, redirect_stdout, suppress
+from typing import Annotated
+
+from typer import Option
 
 from orchestrator.api.escaping import printable
 from orchestrator.cli.printing import counted
@@ -12,6 +15,13 @@ from orchestrator.model.errors import FailedError
 from orchestrator.placement.online import is_custom
 
 _STDOUT, _STDERR = 1, 2
+MovesPerArrival = Annotated[
+    float,
+    Option(
+        metavar="R",
+        help="Let an online method move running chains, at most R times for each arrival so far.",
+    ),
+]
 
 
 @contextmanager

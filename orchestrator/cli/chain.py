@@ -209,6 +209,12 @@ def _say_outcome(answer: Answer) -> None:
     if waits and chain["state"] == "active":
         pending = " (still in its old form; `sfc events` will say how the change ends)"
     say(f"{chain['id']}: {chain['state']}{pending}: {_where(chain)}")
+    _say_moves(chain, "moved")
+
+
+def _say_moves(answer: Json, verb: str) -> None:
+    for move in answer.get("moves", ()):
+        say(f"  {verb} {move['chain']} to {route(move['after'])}")
 
 
 def _say_preview(answer: Answer) -> None:
@@ -216,6 +222,7 @@ def _say_preview(answer: Answer) -> None:
     say(f"{placement['chain']}: would take {route(placement)}")
     new = ", ".join(preview["new_instances"]) or "none"
     say(f"  added cost {number(preview['added_cost'])}; new instances: {new}")
+    _say_moves(preview, "would move")
 
 
 def _where(chain: Json) -> str:

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from orchestrator.cli.allocators import diverting_prints, failed_for
+from orchestrator.cli.allocators import MovesPerArrival, diverting_prints, failed_for
 from orchestrator.cli.common import JsonFlag, err, new_app, print_json
 from orchestrator.cli.output_files import PLOT_SUFFIXES, check_output
 from orchestrator.cli.plan_progress import catching_interrupt, showing_progress
@@ -55,6 +55,7 @@ def plan(
     iterations: Annotated[
         int | None, typer.Option(help="For best: stop after this many, for a repeatable run.")
     ] = None,
+    moves_per_arrival: MovesPerArrival = 0.0,
     export: Annotated[
         Path | None,
         typer.Option(metavar="FILE", help="For ilp and lp: first write the model as .lp or .mps."),
@@ -69,7 +70,9 @@ def plan(
 ) -> None:
     """Place a scenario's chains offline. Ctrl-C stops early and keeps the best plan so far."""
     rules_for(method, rules)
-    check_options(method, time_limit, seed, solver, rounding, target_gap, iterations)
+    check_options(
+        method, time_limit, seed, solver, rounding, target_gap, iterations, moves_per_arrival
+    )
     loaded = read_scenario(scenario)
     if chain is not None and all(each.id != chain for each in loaded.chains):
         raise BadInputError(f"--chain: {scenario} has no chain {chain!r}")
@@ -96,6 +99,7 @@ def plan(
             rounding=rounding,
             target_gap=target_gap,
             iterations=iterations,
+            moves_per_arrival=moves_per_arrival,
             on_progress=on_progress,
             interrupted=interrupted,
         )

@@ -43,6 +43,11 @@ def _totals(plan: Plan, network: Network) -> Iterator[tuple[str, str]]:
     if plan.rejected:
         chains += f" ({_mbits(fsum(each.chain.bandwidth for each in plan.rejected))} Mbit/s)"
     yield "Chains", chains
+    if plan.rejected and plan.bandwidth_bound is not None:
+        carried = _mbits(fsum(each.chain.bandwidth for each in plan.placements))
+        yield "Carried", f"{carried} Mbit/s; no plan carries over {plan.bandwidth_bound:,.7g}"
+    if plan.moves:
+        yield "Moves", f"{plan.moves:,}"
     routing, functions = plan.cost
     yield "Cost", f"{plan.cost.total:,.2f} = routing {routing:,.2f} + functions {functions:,.2f}"
     if plan.lower_bound is not None:

@@ -73,6 +73,14 @@ def simulate_(
     max_moves: Annotated[
         int | None, Option(help="The most chains that one re-optimization moves.")
     ] = None,
+    moves_per_arrival: Annotated[
+        list[str] | None,
+        Option(
+            metavar="R",
+            help="Let each policy move running chains, at most R times for each arrival so far. "
+            "Repeat it, or use commas. [default: 0]",
+        ),
+    ] = None,
     events: Annotated[
         Path | None, Option(metavar="FILE.csv", help="Write a row for each event of each run.")
     ] = None,
@@ -80,14 +88,19 @@ def simulate_(
         Path | None,
         Option(
             metavar="FILE",
-            help="Draw acceptance and cost as .png, .svg or .pdf: against the load if there are "
-            "several, and else against time.",
+            help="Draw acceptance and cost as .png, .svg or .pdf: against the load or the moves "
+            "for each arrival if there are several, and else against time.",
         ),
     ] = None,
     as_json: JsonFlag = False,
 ) -> None:
     """Play the same arrivals and departures against the controller under each policy."""
-    policies = [Policy.named(name) for name in _entries(policy or ["greedy,scarcity"])]
+    allowances = sorted({_allowance(text) for text in _entries(moves_per_arrival or ["0"])})
+    policies = [
+        Policy.named(name)._replace(moves_per_arrival=allowance)
+        for name in _entries(policy or ["greedy,scarcity"])
+        for allowance in allowances
+    ]
     if trace:
         _refuse_with_trace(load=load, duration=duration, exponential=exponential or None)
     inputs = [scenario, *filter(None, [trace])]
@@ -113,8 +126,11 @@ def simulate_(
         loads = [_whole(text) for text in _entries(load)] if load else usual
         about = {"duration": duration, "stays": stays, "seed": seed}
 
+    if plot and loads[1:] and allowances[1:]:
+        raise BadInputError("--plot: give one --load, or else one --moves-per-arrival")
+    against_time = bool(plot) and len(loads) == len(allowances) == 1
     with diverting_prints(each.method for each in policies):
-        results = _compare(simulation, policies, loads, events, bool(plot) and len(loads) == 1)
+        results = _compare(simulation, policies, loads, events, against_time)
     try:
         if as_json:
             print_json({**about, "runs": [outcome._asdict() for outcome in results.outcomes]})
@@ -168,12 +184,11 @@ def _compare(
     with recording(events, simulation.network) if events else nullcontext() as record:
         for done, (policy, load) in enumerate(runs):
             workload = load if isinstance(load, Workload) else simulation.draw(load)
-            err.print(
-                f"Run {done + 1} of {len(runs)}: {policy.name} at load {number(workload.load)}"
-            )
+            name = _label(policy.name, policy.moves_per_arrival)
+            err.print(f"Run {done + 1} of {len(runs)}: {name} at load {number(workload.load)}")
             if keeps_timelines:
                 results.timelines.append(Timeline(workload))
-            on_event = partial(hear, policy.name, workload.load)
+            on_event = partial(hear, name, workload.load)
             results.outcomes.append(simulate(simulation, policy, workload, on_event))
     if events:
         err.print(f"Wrote {events}")
@@ -197,6 +212,17 @@ def _whole(text: str) -> int:
         raise BadInputError(f"load: {text!r} is not a whole number of chains") from None
 
 
+def _allowance(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        raise BadInputError(f"moves per arrival: {text!r} is not a number") from None
+
+
+def _label(policy: str, moves_per_arrival: float) -> str:
+    return f"{policy} R={moves_per_arrival:g}" if moves_per_arrival else policy
+
+
 def _rows(outcomes: Sequence[Outcome]) -> Iterator[tuple[str, ...]]:
     yield (
         *("LOAD", "POLICY", "ARRIVALS", "ACCEPTED", "BANDWIDTH", "COST", "PER MBIT/S"),
@@ -205,7 +231,7 @@ def _rows(outcomes: Sequence[Outcome]) -> Iterator[tuple[str, ...]]:
     for run in outcomes:
         yield (
             number(run.load),
-            run.policy,
+            _label(run.policy, run.moves_per_arrival),
             str(run.arrivals),
             _share(run.accepted, run.arrivals),
             _share(run.accepted_bandwidth, run.offered_bandwidth),

@@ -6,7 +6,7 @@ no later than `next_due`. One caller at a time.
 
 import itertools
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from orchestrator.control.chains.classifier import Classifier
 from orchestrator.control.chains.containment import Containment
@@ -14,8 +14,10 @@ from orchestrator.control.chains.failures import FailureHandler
 from orchestrator.control.chains.installer import Installer
 from orchestrator.control.chains.keeper import Keeper
 from orchestrator.control.chains.method import Method
+from orchestrator.control.chains.migrator import Migrator
 from orchestrator.control.chains.path_allocator import PathAllocator
 from orchestrator.control.chains.placer import Placer
+from orchestrator.control.chains.rebalancer import Rebalancer
 from orchestrator.control.chains.reclassifier import Reclassifier
 from orchestrator.control.chains.reconciler import Reconciler
 from orchestrator.control.chains.registry import Registry
@@ -71,6 +73,7 @@ from orchestrator.model.chain import Chain
 from orchestrator.model.errors import BadInputError
 from orchestrator.model.ledger import Ledger
 from orchestrator.model.network import Network
+from orchestrator.placement.online.allowance import MoveAllowance
 from orchestrator.steering.addresses import Addresses
 from orchestrator.steering.frames import PROBE_LABEL, without_label
 from orchestrator.steering.rules import CONTROLLER
@@ -144,9 +147,9 @@ class Controller:
         reclassifier = Reclassifier(network, addresses, switches, instances, hosts)
         keeper = Keeper(
             network, ledger, options, scheduler, events, instances, registry, queue, allocator)
+        method = Method(ledger, options, scheduler, outbox, events, registry)
         placer = Placer(
-            network, ledger, Method(ledger, options, scheduler, events), scheduler, metrics,
-            availability, switches, instances, keeper)
+            network, ledger, method, scheduler, metrics, availability, switches, instances, keeper)
         installer = Installer(
             ledger, options, scheduler, journal, availability, switches, instances, hosts,
             registry, allocator, classifier, reclassifier)
@@ -168,12 +171,17 @@ class Controller:
             network, journal, switches, links, instances, registry, classifier, containment)
         surveyor = Surveyor(network, scheduler, switches, links, instances, registry)
 
+        migrator = Migrator(ledger, scheduler, locks, events, registry, placer, reconciler)
+        allowance = (handover and handover.allowance) or MoveAllowance(options.moves_per_arrival)
+        self._rebalancer = Rebalancer(
+            replace(allowance), ledger, scheduler, locks, outbox, events, metrics, registry, method,
+            placer, reconciler, migrator)
         requests = Requests(
             network, ledger, scheduler, locks, journal, events, metrics, availability, registry,
-            classifier, placer, reconciler, containment)
+            classifier, placer, reconciler, containment, self._rebalancer)
         reoptimizer = Reoptimizer(
-            network, ledger, options, scheduler, locks, outbox, events, metrics, discovered,
-            registry, placer, reconciler)
+            ledger, options, scheduler, locks, outbox, events, metrics, discovered, registry,
+            migrator)
         self._startup = Startup(
             network, scheduler, locks, discovered, switches, links, reconciler, containment,
             handover)
@@ -200,6 +208,7 @@ class Controller:
             self.close()
             raise
         self._counters.note_restored()
+        self._rebalancer.begin()
         scheduler.spawn(instances.adopt())
         scheduler.spawn(self._startup.run())
 
@@ -260,7 +269,7 @@ class Controller:
         return all(part.is_idle() for part in parts)
 
     def handover(self) -> Handover:
-        return self._startup.handover()
+        return replace(self._startup.handover(), allowance=self._rebalancer.allowance)
 
     def snapshot(self) -> Snapshot:
         return self._snapshots.build(self.not_ready())

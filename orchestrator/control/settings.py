@@ -9,6 +9,7 @@ from pydantic_core import PydanticCustomError
 from orchestrator.control.messages.commands import Reoptimize
 from orchestrator.model.plan import Placement, Rejection
 from orchestrator.placement.online import BUILT_IN, is_custom
+from orchestrator.placement.online.allowance import MAX_MOVES_PER_ARRIVAL
 from orchestrator.steering.labels import LABELS_PER_PORT
 
 
@@ -24,6 +25,13 @@ class ControlSettings(BaseModel):
 
     method: str = setting(
         "greedy", "greedy|scarcity|MODULE:FUNCTION", "How an arriving chain is placed."
+    )
+    moves_per_arrival: float = setting(
+        0,
+        "R",
+        "Let the method move running chains, at most R times for each arrival so far.",
+        ge=0,
+        le=MAX_MOVES_PER_ARRIVAL,
     )
     reoptimize_every: float = setting(0, "SECONDS", "Re-optimize on a timer. 0 is never.", ge=0)
     reoptimize_reroute: bool = setting(False, None, "Let the timer change routes too.")

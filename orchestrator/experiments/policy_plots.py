@@ -1,8 +1,9 @@
-"""A comparison of online policies as a picture: acceptance and cost, against load or time."""
+"""Online policies compared in a picture: acceptance and cost, against load, moves or time."""
 
 import math
 from collections.abc import Sequence
 from itertools import cycle
+from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
@@ -26,7 +27,7 @@ Style = dict[str, Any]
 def plot_policies(
     path: Path, source: str, outcomes: Sequence[Outcome], timelines: Sequence[Timeline]
 ) -> None:
-    """Draw against time if each outcome has its timeline, and else against load."""
+    """Draw against time if each outcome has its timeline, and else against what differs."""
     looks = zip(cycle(_COLOURS), cycle(_DASHES), cycle(" " if timelines else _MARKERS))
     styles: dict[str, Style] = {
         policy: dict(zip(("color", "linestyle", "marker"), next(looks), strict=True))
@@ -36,8 +37,13 @@ def plot_policies(
         if timelines:
             _against_time(figure, timelines, [styles[each.policy] for each in outcomes])
             figure.suptitle(f"{source}, at a load of {outcomes[0].load:.4g}", fontsize=10)
+        elif len({each.moves_per_arrival for each in outcomes}) > 1:
+            _against(
+                figure, "moves_per_arrival", "moves allowed for each arrival", outcomes, styles
+            )
+            figure.suptitle(f"{source}, at a load of {outcomes[0].load:.4g}", fontsize=10)
         else:
-            _against_load(figure, outcomes, styles)
+            _against(figure, "load", "load (chains)", outcomes, styles)
             figure.suptitle(source, fontsize=10)
         _keep_to_percentages(figure.axes[0])
         for axes in figure.axes:
@@ -50,20 +56,22 @@ def plot_policies(
             text.set_text(policy)
 
 
-def _against_load(figure: Figure, outcomes: Sequence[Outcome], styles: dict[str, Style]) -> None:
+def _against(
+    figure: Figure, field: str, label: str, outcomes: Sequence[Outcome], styles: dict[str, Style]
+) -> None:
     acceptance, cost, unit_cost = figure.subplots(1, 3)
     for policy, style in styles.items():
-        runs = sorted((each for each in outcomes if each.policy == policy), key=lambda r: r.load)
-        loads = [run.load for run in runs]
-        acceptance.plot(loads, [100 * _ratio(r.accepted, r.arrivals) for r in runs], **style)
-        cost.plot(loads, [run.mean_cost for run in runs], **style)
-        unit_cost.plot(loads, [_ratio(r.mean_cost, r.mean_bandwidth) for r in runs], **style)
+        runs = sorted((each for each in outcomes if each.policy == policy), key=attrgetter(field))
+        xs = [getattr(run, field) for run in runs]
+        acceptance.plot(xs, [100 * _ratio(r.accepted, r.arrivals) for r in runs], **style)
+        cost.plot(xs, [run.mean_cost for run in runs], **style)
+        unit_cost.plot(xs, [_ratio(r.mean_cost, r.mean_bandwidth) for r in runs], **style)
     acceptance.set_ylabel("arrivals accepted (%)")
     cost.set_ylabel("mean cost")
     unit_cost.set_ylabel("cost of 1 Mbit/s carried")
     for axes in figure.axes:
-        axes.set_xlabel("load (chains)")
-        axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))
+        axes.set_xlabel(label)
+        axes.xaxis.set_major_locator(MaxNLocator(6, integer=field == "load", steps=[1, 2, 5, 10]))
 
 
 def _against_time(figure: Figure, timelines: Sequence[Timeline], styles: Sequence[Style]) -> None:

@@ -1,13 +1,21 @@
 """What is allowed in a scenario, but is probably not what its author meant."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import cache
+from typing import TYPE_CHECKING
 
 from orchestrator.formats.scenario import Scenario
+from orchestrator.model.chain import Chain
 from orchestrator.model.graph import components
+from orchestrator.model.match import Match
 from orchestrator.model.network import Function, Link, Network, links_differ
 from orchestrator.model.plan import MAX_MEMBERS
 from orchestrator.steering.addresses import Addresses
 from orchestrator.steering.cautions import scenario_cautions
+
+if TYPE_CHECKING:
+    from orchestrator.model.ledger import Ledger
 
 
 def cautions(scenario: Scenario) -> Iterator[str]:
@@ -74,7 +82,7 @@ def _unknown_cables(network: Network) -> Iterator[str]:
 
 
 def _unplaceable(scenario: Scenario) -> Iterator[str]:
-    """Yield the chains that cannot be placed even on the empty network, for a plain reason."""
+    """Yield the chains that cannot be placed even on the empty network."""
     network, chains = scenario
     part = {node: i for i, group in enumerate(components(network)) for node in group}
     homeless = {
@@ -86,7 +94,8 @@ def _unplaceable(scenario: Scenario) -> Iterator[str]:
         )
     }
     widest = {name: _most_spread(function, network) for name, function in network.functions.items()}
-    for chain in chains:
+
+    def plain_causes(chain: Chain) -> Iterator[str]:
         if part[chain.source] != part[chain.destination]:
             yield f"chain {chain.id!r}: no links join {chain.source!r} and {chain.destination!r}"
         for name in dict.fromkeys(chain.functions):
@@ -104,6 +113,32 @@ def _unplaceable(scenario: Scenario) -> Iterator[str]:
                     f"{above} {most * function.rate:g} of {most} {name!r}, the most that a step "
                     "can be spread over on any node"
                 )
+
+    by_search = _searcher(network)
+    for chain in chains:
+        if causes := list(plain_causes(chain)):
+            yield from causes
+        elif reason := by_search(replace(chain, id="", match=Match(), priority=0)):
+            yield f"chain {chain.id!r} does not fit even the empty network: {reason}"
+
+
+def _searcher(network: Network) -> Callable[[Chain], str | None]:
+    """Return what gives the reason of a chain that never fits. Only a call loads the search."""
+
+    @cache
+    def empty() -> "Ledger":
+        from orchestrator.model.ledger import Ledger
+
+        return Ledger(network)
+
+    @cache
+    def reason(chain: Chain) -> str | None:
+        from orchestrator.placement.search import why_never
+
+        rejection = why_never(chain, empty())
+        return rejection.reason if rejection else None
+
+    return reason
 
 
 def _most_spread(function: Function, network: Network) -> int:

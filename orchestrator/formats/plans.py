@@ -81,6 +81,10 @@ class PlanDocument(_Open):
     """Proven: no plan that carries at least as much bandwidth costs less."""
     gap: _Total | None = None
     """How far the cost is above the lower bound, as a share of the bound."""
+    bandwidth_bound: _Total | None = None
+    """Proven: no plan carries more Mbit/s."""
+    moves: Count = 0
+    """How often an online method moved a running chain."""
     instances: Many[InstanceDocument] = ()
     placements: Many[PlacementDocument] = ()
     rejected: Many[RejectionDocument] = ()
@@ -96,6 +100,8 @@ def plan_to_document(plan: Plan, network: Network) -> dict[str, Any]:
         "cost": {"total": plan.cost.total, **plan.cost._asdict()},
         "lower_bound": plan.lower_bound,
         "gap": plan.gap,
+        "bandwidth_bound": plan.bandwidth_bound,
+        "moves": plan.moves,
         "instances": [present(**instance._asdict()) for instance in plan.instances],
         "placements": [placement_to_document(each, network) for each in plan.placements],
         "rejected": [{"chain": each.chain.id, "reason": each.reason} for each in plan.rejected],
@@ -151,6 +157,7 @@ def plan_from_document(document: Any, network: Network, chains: Iterable[Chain])
     return Plan(
         *(given.rules, given.method, cost, instances, tuple(placements), tuple(rejected)),
         *(given.lower_bound, given.seconds, given.status, given.notes),
+        *(given.bandwidth_bound, given.moves),
     )
 
 

@@ -40,7 +40,8 @@ class Workers:
         self.store = ThreadPool("store", 1)
         self.drivers = ThreadPool("driver", 32)
         self.checks = ThreadPool("check", 8)
-        self.solvers = ThreadPool("solver", 2)
+        self.solvers = ThreadPool("solver", 4)
+        """One each for a rescue, a re-optimization, a forecast and spare moves."""
 
 
 class Finished(NamedTuple):

@@ -33,6 +33,7 @@ from orchestrator.control.messages.openflow import (
     SwitchUp,
     TablesRead,
 )
+from orchestrator.control.messages.views import Event
 from orchestrator.control.settings import Options
 from orchestrator.model.errors import FailedError
 from orchestrator.model.network import Network, Node
@@ -52,7 +53,13 @@ End = tuple[int, int]
 class SimulatedEnvironment:
     """Runs one command at a time. Simulated time passes only while the controller waits."""
 
-    def __init__(self, network: Network, method: str, clock: Callable[[], float]) -> None:
+    def __init__(
+        self,
+        network: Network,
+        method: str,
+        clock: Callable[[], float],
+        moves_per_arrival: float = 0.0,
+    ) -> None:
         """`clock` is the real one, and only times the solver."""
         self._real_clock, self._now = clock, 0.0
         self._free_ports = {name: itertools.count(HOST_PORT + 1) for name in network.nodes}
@@ -60,8 +67,11 @@ class SimulatedEnvironment:
         self._peers = _peers(self._network)
         self._inputs: deque[Input] = deque()
         self._answers: list[Answer | None] = []
+        self._moved: list[str] = []
+        self._settles = bool(moves_per_arrival)
         options = Options(
             method=method,
+            moves_per_arrival=moves_per_arrival,
             allocator=CheckedAllocator(method) if is_custom(method) else None,
             reconcile_every=NEVER,
             probe_every=NEVER,
@@ -81,7 +91,14 @@ class SimulatedEnvironment:
     def ask(self, command: Command) -> Answer | None:
         self._inputs.append(Request(0, command))
         self._run_until(lambda: bool(self._answers))
+        if self._settles:  # Spare moves follow the answer.
+            self._run_until(self.controller.is_quiet)
         return self._answers.pop()
+
+    def take_moved(self) -> list[str]:
+        """Return the chain of each move since the last call."""
+        moved, self._moved = self._moved, []
+        return moved
 
     def _wired(self, network: Network) -> Network:
         """Return the network with default hosts, and ports that we choose."""
@@ -119,6 +136,8 @@ class SimulatedEnvironment:
                 self._inputs.append(Returned(message_id, self._result(effect)))
             case Reply(_, answer):
                 self._answers.append(answer)
+            case Event(kind="moved", chain=str(id)):
+                self._moved.append(id)
             case ReadTables(switch, message_id):
                 self._inputs.append(TablesRead(switch, message_id, (), ()))
             case SendFrame(switch, port, frame) if (switch, port) in self._peers:

@@ -22,7 +22,9 @@ from orchestrator.control.messages.commands import (
 from orchestrator.model.chain import Chain
 from orchestrator.model.errors import BadInputError, FailedError
 from orchestrator.model.network import Network
+from orchestrator.model.plan import Placement
 from orchestrator.placement.online import is_custom
+from orchestrator.placement.online.allowance import check_moves_per_arrival
 from orchestrator.simulation.environment import SimulatedEnvironment
 from orchestrator.simulation.events import Event, Kind, Running, Totals
 from orchestrator.simulation.workload import Arrival, HoldingTimes, Workload, draw_arrivals
@@ -38,6 +40,7 @@ class Policy(NamedTuple):
 
     method: str
     upkeep: Literal["reoptimize", "reroute"] | None = None
+    moves_per_arrival: float = 0.0
 
     @property
     def name(self) -> str:
@@ -92,6 +95,7 @@ class Simulation:
         """Raise BadInputError for a run that is past the limits, or cannot begin."""
         if is_custom(policy.method):
             import_function(policy.method)
+        check_moves_per_arrival(policy.moves_per_arrival)
         if isinstance(load, Workload):
             duration = (load.end - load.start) / load.holding_time if load.holding_time else 0.0
         else:
@@ -139,6 +143,8 @@ class Outcome(NamedTuple):
     moves: int
     rejections: dict[str, int]
     """By the constraint that bound."""
+    moves_per_arrival: float = 0.0
+    """What was allowed."""
 
 
 def simulate(
@@ -170,7 +176,7 @@ def simulate(
     return Outcome(
         *(policy.name, workload.load, len(run.offered), len(run.accepted)),
         *(sum(run.offered), sum(run.accepted), *run.means()),
-        *(run.moves, dict(run.rejections.most_common())),
+        *(run.moves, dict(run.rejections.most_common()), policy.moves_per_arrival),
     )
 
 
@@ -190,7 +196,9 @@ class _Run:
         workload: Workload,
         on_event: Callable[[Event], None],
     ) -> None:
-        self.environment = SimulatedEnvironment(simulation.network, policy.method, time.monotonic)
+        self.environment = SimulatedEnvironment(
+            simulation.network, policy.method, time.monotonic, policy.moves_per_arrival
+        )
         self.upkeep = policy.upkeep and Reoptimize(
             reroute=policy.upkeep == "reroute",
             time_limit=simulation.time_limit,
@@ -226,6 +234,18 @@ class _Run:
         chain, answer = arrival.chain, self._ask(AddChain(arrival.chain))
         if self._is_counted:
             self.offered.append(chain.bandwidth)
+        later = self.environment.take_moved()
+        for _, placement in answer.moves if isinstance(answer, Accepted) else ():
+            later.remove(placement.chain.id)
+            self._note_move(placement)
+        self._note_answer(arrival, answer)
+        for id in later:
+            view = self.environment.controller.chain(id)
+            assert view and view.placement
+            self._note_move(view.placement)
+
+    def _note_answer(self, arrival: Arrival, answer: object) -> None:
+        chain = arrival.chain
         if isinstance(answer, Refusal):
             constraint = answer.constraint or "capacity"
             if self._is_counted:
@@ -247,12 +267,16 @@ class _Run:
     def reoptimize(self) -> None:
         if not (self.upkeep and isinstance(answer := self._ask(self.upkeep), Reoptimized)):
             return
-        self.moves += len(answer.moves) * self._is_counted
+        self.environment.take_moved()
         for _, placement in answer.moves:
-            arrival, _ = self._running.chains[placement.chain.id]
-            self._running.remove(placement.chain.id)
-            self._running.add(arrival, placement)
-            self._tell("moved", arrival, placement)
+            self._note_move(placement)
+
+    def _note_move(self, placement: Placement) -> None:
+        self.moves += self._is_counted
+        arrival, _ = self._running.chains[placement.chain.id]
+        self._running.remove(placement.chain.id)
+        self._running.add(arrival, placement)
+        self._tell("moved", arrival, placement)
 
     @property
     def _is_counted(self) -> bool:

@@ -136,9 +136,8 @@ def test_a_search_at_its_work_limit_never_claims_that_nothing_fits():
     assert gave_up
 
 
-def test_a_long_chain_fits_in_one_order_and_too_many_orders_are_a_work_limit():
+def test_a_long_chain_fits_in_one_order_and_with_a_caveat_in_any():
     network, (chain,) = generate(chains=1, functions=32, length=(32, 32), theta=1)
-    assert isinstance(allocate(chain, Ledger(network)), Placement)
-    rejection = allocate(replace(chain, order=()), Ledger(network))
-    assert rejection.constraint == "work_limit"
-    assert "32 functions can run in too many orders" in rejection.reason
+    fixed, free = (allocate(c, Ledger(network)) for c in (chain, replace(chain, order=())))
+    assert fixed.caveat is None and "only some of its orders" in free.caveat
+    assert free.routing_cost(network) <= fixed.routing_cost(network)

@@ -26,6 +26,7 @@ from orchestrator.api.http import (
     parse_object,
 )
 from orchestrator.api.limits import CONFIRM_SECONDS
+from orchestrator.api.routes.moves import Move, moves_to_document
 from orchestrator.control.messages.commands import (
     Accepted,
     AddChain,
@@ -82,7 +83,10 @@ class LiveChain(ChainDocument):
     traffic: ChainTraffic | None
     """Null on a standby, and if the controller does not count traffic for each chain."""
     warnings: list[str] = Field(default_factory=list)
-    """In the answer to a change, if there are any: what the chain's match will drop."""
+    """In the answer to a change, if there are any: what the chain's match will drop, and whether
+    its placement may not be the cheapest."""
+    moves: list[Move] = Field(default_factory=list)
+    """In the answer to an arrival, if there were any: the moves that made room for it."""
 
 
 class ChainUpdate(ChainDocument):
@@ -100,6 +104,8 @@ class ChainPreview(TypedDict):
     added_cost: float
     new_instances: list[str]
     warnings: NotRequired[list[str]]
+    moves: NotRequired[list[Move]]
+    """Those that would make room for it, under `--moves-per-arrival`. The cost includes theirs."""
 
 
 class AddQuery(Parameters):
@@ -175,7 +181,7 @@ async def add_chain(request: HttpRequest, query: AddQuery) -> HttpResponse:
     if not isinstance(answer, Preview):
         raise ProblemError(503, f"the controller gave no preview within {CONFIRM_SECONDS:g} s")
     costs = {"added_cost": answer.added_cost, "new_instances": answer.new_instances}
-    return json_response(_placed(answer.placement, network) | costs | _warnings(answer))
+    return json_response(_placed(answer.placement, network) | costs | _remarks(answer, network))
 
 
 @route("GET", "/v1/chains", {200: list[LiveChain]}, query=ListQuery)
@@ -254,12 +260,15 @@ async def _accepted(
     else:
         status = 202
         view = known or ChainView(chain, "installing", "waiting for the controller", None)
-    return _live(view, request.service.network) | _warnings(answer), status
+    network = request.service.network
+    return _live(view, network) | _remarks(answer, network), status
 
 
-def _warnings(answer: Answer | None) -> dict[str, Any]:
+def _remarks(answer: Answer | None, network: Network) -> dict[str, Any]:
     found = answer.warnings if isinstance(answer, Accepted | Deferred | Preview) else ()
-    return {"warnings": found} if found else {}
+    moves = answer.moves if isinstance(answer, Accepted | Preview) else ()
+    remarks = {"warnings": found, "moves": moves_to_document(moves, network)}
+    return {key: value for key, value in remarks.items() if value}
 
 
 def _live(view: ChainView, network: Network) -> dict[str, Any]:

@@ -17,6 +17,7 @@ from orchestrator.api.http import (
     json_response,
 )
 from orchestrator.api.limits import CONFIRM_SECONDS, MAX_TIME_LIMIT, MOVE_SECONDS
+from orchestrator.api.routes.moves import Move, moves_to_document
 from orchestrator.control.messages.commands import (
     Answer,
     Command,
@@ -28,7 +29,6 @@ from orchestrator.control.messages.commands import (
     Reoptimized,
     SetCompute,
 )
-from orchestrator.formats.plans import PlacementDocument, placement_to_document
 from orchestrator.model.cost import proven_gap
 from orchestrator.model.errors import suggest
 from orchestrator.model.network import Network
@@ -61,12 +61,6 @@ class DrainQuery(Parameters):
     force: bool = False
     """Also move pinned chains, and chains whose stateful instances are on the node. A chain that
     leaves a stateful instance loses its connections."""
-
-
-class Move(TypedDict):
-    chain: str
-    before: PlacementDocument
-    after: PlacementDocument
 
 
 class ReoptimizationResult(TypedDict):
@@ -203,14 +197,7 @@ def _result(answer: Reoptimized, dry_run: bool, network: Network) -> HttpRespons
         "cost_before": answer.cost_before,
         "cost_after": answer.cost_after,
         "moved": [after.chain.id for _, after in answer.moves],
-        "moves": [
-            {
-                "chain": after.chain.id,
-                "before": placement_to_document(before, network),
-                "after": placement_to_document(after, network),
-            }
-            for before, after in answer.moves
-        ],
+        "moves": moves_to_document(answer.moves, network),
         "lower_bound": answer.lower_bound,
         "gap": proven_gap(answer.cost_after, answer.lower_bound),
         "seconds": answer.seconds,

@@ -1,14 +1,24 @@
-"""Asking the operator's online method, and what to do if that is a user's allocator that fails."""
+"""The operator's online method: asking it, making its forecasts, and standing in if it fails."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
+from orchestrator.control.chains.registry import Registry
+from orchestrator.control.chains.solver_jobs import BACKGROUND_SECONDS, make_forecast
+from orchestrator.control.chains.state import Phase
 from orchestrator.control.kernel.event_log import EventLog
+from orchestrator.control.kernel.outbox import Outbox
 from orchestrator.control.kernel.scheduler import Scheduler
+from orchestrator.control.messages.effects import Solve
 from orchestrator.control.settings import Options
 from orchestrator.model.chain import Chain
+from orchestrator.model.errors import FailedError
 from orchestrator.model.ledger import Ledger
 from orchestrator.model.plan import Placement, Rejection
 from orchestrator.placement.online import AllocatorError, greedy, load_allocator
+from orchestrator.placement.online.scarcity import ScarcityAllocator
+from orchestrator.placement.search import Prices
 
 ALLOWANCE_SECONDS, PERIOD_SECONDS = 0.5, 10.0
 """Chains that have run wait for a user's allocator for so long, together, in each period."""
@@ -21,13 +31,54 @@ class Method:
     _ledger: Ledger
     _options: Options
     _scheduler: Scheduler
+    _outbox: Outbox
     _events: EventLog
+    _registry: Registry
 
     def __post_init__(self) -> None:
         options = self._options
         self.is_custom = options.allocator is not None
-        self._allocate = options.allocator or load_allocator(options.method, self._ledger.network)
+        self._allocate = options.allocator or load_allocator(options.method)
         self._spent = self._period_ends = 0.0
+        self._scarcity = self._allocate if isinstance(self._allocate, ScarcityAllocator) else None
+        self._is_forecasting = False
+
+    def resume(self, chains: Sequence[Chain]) -> None:
+        """Take the chains of the store and the scenario for the demand so far."""
+        if self._scarcity:
+            for chain in chains:
+                self._scarcity.history.add(chain)
+            self._forecast_if_due()
+
+    def note_arrival(self, chain: Chain) -> None:
+        if self._scarcity:
+            self._scarcity.history.add(chain)
+            self._forecast_if_due()
+
+    def prices(self) -> Prices | None:
+        return self._scarcity.prices(self._ledger) if self._scarcity else None
+
+    def _forecast_if_due(self) -> None:
+        if self._scarcity and self._scarcity.history.is_due() and not self._is_forecasting:
+            self._is_forecasting = True
+            self._scheduler.spawn(self._forecast(self._scarcity))
+
+    async def _forecast(self, scarcity: ScarcityAllocator) -> None:
+        """Arrivals go on at the old prices meanwhile, and also if this fails."""
+        ledger, states = self._registry.at_rest(self._ledger), self._registry.chains.values()
+        waiting = sum(s.chain.load for s in states if s.phase is Phase.PENDING and not s.staged)
+        work = partial(make_forecast, ledger, scarcity.history.outlook(ledger, waiting))
+        try:
+            solve = Solve(work, BACKGROUND_SECONDS)
+            scarcity.forecast = await self._outbox.call(solve, is_optional=True)
+        except FailedError as error:
+            self._events.add("failed", f"the forecast failed, so its old prices stay: {error}")
+        self._is_forecasting = False
+        self._forecast_if_due()
+
+    def preview(self, chain: Chain, ledger: Ledger) -> Placement | Rejection:
+        """Place a chain on another ledger. A user's allocator sees only the real one."""
+        return (greedy.allocate if self.is_custom else self._allocate)(chain, ledger)
 
     def admit(self, chain: Chain) -> Placement | Rejection:
         """Place a chain that has never run. May raise AllocatorError."""

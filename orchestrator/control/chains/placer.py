@@ -1,7 +1,7 @@
 """Finding a placement on the live ledger, and having the verifier judge it."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, replace
 from itertools import combinations, islice
 from typing import NamedTuple
@@ -24,6 +24,7 @@ from orchestrator.model.verifier import placement_faults
 from orchestrator.placement.keeping import allocate_keeping
 from orchestrator.placement.migration.instance_ids import InstanceIds
 from orchestrator.placement.online import greedy
+from orchestrator.placement.search import why_never
 from orchestrator.placement.search.diagnosis import plain_cause
 from orchestrator.steering.treatment import fulfils
 
@@ -70,6 +71,7 @@ class Placer:
     def __post_init__(self) -> None:
         self._trees: dict[str, dict[str, tuple[str, str]]] = {}
         self._trees_for = -1
+        self._empty = Ledger(self._network)
 
     def candidates(
         self, state: PathState, cause: Cause, attempt: Attempt
@@ -100,10 +102,22 @@ class Placer:
 
     def _was_turned_away(self, state: PathState) -> bool:
         """Tell whether a user's allocator rejected a chain that fits. That calls for no bypass."""
-        if state.has_run or not self._method.is_custom:
-            return False
-        with barring(self._ledger, self._sites_without_groups(state.chain)):
-            return isinstance(greedy.allocate(state.chain, self._ledger), Placement)
+        return not state.has_run and self._method.is_custom and self.fits(state.chain)
+
+    def fits(self, chain: Chain) -> bool:
+        """Tell whether there is room for a new chain, whatever the method would make of it."""
+        with self.limits_of(chain, self._ledger):
+            return isinstance(greedy.allocate(chain, self._ledger), Placement)
+
+    def limits_of(self, chain: Chain, ledger: Ledger) -> AbstractContextManager[None]:
+        """Bar, during a block, what the switches cannot do for one chain."""
+        return barring(ledger, self._sites_without_groups(chain))
+
+    def lacks_room(self, rejection: Rejection) -> bool:
+        """Tell whether it may be other chains that keep one out."""
+        chain = rejection.chain
+        is_plain = rejection.constraint in ("connectivity", "work_limit")
+        return not (is_plain or self.fits(chain) or why_never(chain, self._empty))
 
     def place(
         self, chain: Chain, state: PathState | None = None, attempt: Attempt = FIRST_ATTEMPT
@@ -119,6 +133,8 @@ class Placer:
         self._metrics.seconds["place"].add(self._scheduler.now() - began)
         if isinstance(found, Placement):
             return found
+        if found.constraint != "work_limit" and (never := why_never(chain, self._empty)):
+            return never
         errors = self._instances.start_errors
         notes = [errors[name] for name in dict.fromkeys(chain.functions) if name in errors]
         if nodes := sorted({site.name for site in groupless}):

@@ -207,6 +207,10 @@ class Reconciler:
         """Let go of a chain's kept instances that have failed."""
         self._keeper.review(state)
 
+    def may_serve(self, state: PathState) -> bool:
+        """Tell whether a chain could have its packets if it had a placement."""
+        return not ((guard := self._classifier.guards.get(state)) and guard.objection)
+
     def poll(self) -> None:
         """Begin a round of retries, if one is called for."""
         if self._queue.begin_round():

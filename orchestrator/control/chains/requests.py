@@ -2,11 +2,15 @@
 
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
+from operator import contains
 
 from orchestrator.control.chains.classifier import Classifier
 from orchestrator.control.chains.containment import Containment
+from orchestrator.control.chains.migrator import Move
 from orchestrator.control.chains.placer import Attempt, Placer
+from orchestrator.control.chains.rebalancer import Rebalancer
 from orchestrator.control.chains.reconciler import Reconciler
 from orchestrator.control.chains.registry import Registry
 from orchestrator.control.chains.state import (
@@ -26,6 +30,7 @@ from orchestrator.control.messages.commands import (
     Done,
     Drain,
     Drained,
+    Moves,
     Preview,
     Refusal,
     SetCompute,
@@ -62,6 +67,7 @@ class Requests:
     _placer: Placer
     _reconciler: Reconciler
     _containment: Containment
+    _rebalancer: Rebalancer
 
     async def add(self, command: AddChain) -> Answer:
         chain = command.chain
@@ -74,13 +80,33 @@ class Requests:
                     return await self._repeat(state)
                 if state.working:
                     return Preview(state.working.placement, 0.0, (), self._warnings(chain))
-            found = self._classifier.objection(chain, state) or self._placer.place(chain)
-            if not isinstance(found, Placement):
-                return _refusal(found)
             if command.dry_run:
-                return self._preview(found)
-            added = await self._reconciler.add(chain, found)
-            return self._accepted(added) if added else Deferred(self._warnings(chain))
+                return self._preview(chain)
+            await self._rebalancer.give_way()
+            return await self._arrive(chain)
+
+    async def _arrive(self, chain: Chain) -> Answer:
+        if objection := self._classifier.objection(chain, None):
+            return objection
+        with self._rebalancer.counting(chain):
+            return await self._find_room(chain)
+
+    async def _find_room(self, chain: Chain) -> Answer:
+        found = self._placer.place(chain)
+        if not (isinstance(found, Rejection) and self._rebalancer.may_help(found)):
+            return await self._admit(chain, found)
+        is_admitted = partial(contains, self._registry.chains, chain.id)
+        async with self._rebalancer.making_room(chain, is_admitted) as made:
+            # Another chain may have taken its packets meanwhile.
+            objection = self._classifier.objection(chain, None)
+            answer = await self._admit(chain, objection or self._placer.place(chain))
+        return replace(answer, moves=_pairs(made)) if isinstance(answer, Accepted) else answer
+
+    async def _admit(self, chain: Chain, found: Placement | Rejection | Refusal) -> Answer:
+        if not isinstance(found, Placement):
+            return _refusal(found)
+        added = await self._reconciler.add(chain, found)
+        return self._accepted(added) if added else Deferred(self._warnings(chain))
 
     async def update(self, chain: Chain) -> Answer:
         chain.check(self._network)
@@ -198,15 +224,30 @@ class Requests:
         return self._accepted(state, changed=False)
 
     def _accepted(self, state: ChainState, changed: bool = True) -> Accepted:
-        return Accepted(state.view(), changed, self._warnings(state.chain))
+        view = state.view()
+        return Accepted(view, changed, self._warnings(state.chain, view.placement))
 
-    def _warnings(self, chain: Chain) -> tuple[str, ...]:
-        return self._classifier.warnings(chain)
+    def _warnings(self, chain: Chain, placement: Placement | None = None) -> tuple[str, ...]:
+        caveats = [placement.caveat] if placement and placement.caveat else []
+        return (*self._classifier.warnings(chain), *caveats)
 
-    def _preview(self, placement: Placement) -> Preview:
-        new = tuple(id for id in instances_of(placement) if id not in self._ledger.instances)
-        cost = added_cost(self._ledger, placement)
-        return Preview(placement, cost, new, self._warnings(placement.chain))
+    def _preview(self, chain: Chain) -> Answer:
+        found = self._classifier.objection(chain, None) or self._placer.place(chain)
+        ledger, moves, cost = self._ledger, list[Move](), 0.0
+        may_help = isinstance(found, Rejection) and self._rebalancer.may_help(found)
+        if may_help and (room := self._rebalancer.plan_room(chain, is_counted=False)):
+            found, moves = room.placement, room.moves
+            ledger, cost = room.ledger, room.added_cost
+        if not isinstance(found, Placement):
+            return _refusal(found)
+        used = instances_of(*(move.after for move in moves), found)
+        new = tuple(id for id in used if id not in self._ledger.instances)
+        cost += added_cost(ledger, found)
+        return Preview(found, cost, new, self._warnings(chain, found), _pairs(moves))
+
+
+def _pairs(moves: list[Move]) -> Moves:
+    return tuple((move.before, move.after) for move in moves)
 
 
 def _refusal(cause: Rejection | Refusal) -> Refusal:

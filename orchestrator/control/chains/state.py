@@ -26,7 +26,7 @@ from orchestrator.steering.treatment import fulfils
 
 PathKind = Literal["chain", "neighbours"]
 PathKey = tuple[PathKind, str]
-Cause = Literal["arrival", "update", "failure", "drain", "reoptimize"]
+Cause = Literal["arrival", "update", "failure", "drain", "reoptimize", "room", "spare", "undo"]
 """Why a new version is made."""
 
 

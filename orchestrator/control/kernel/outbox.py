@@ -15,23 +15,30 @@ class Outbox:
         self.message_ids = message_ids
         self._outputs: list[Output] = []
         self._calls: dict[int, Future[Any]] = {}
+        self._optional: set[int] = set()
 
     def send(self, output: Output) -> None:
         self._outputs.append(output)
 
-    def call(self, effect: Effect) -> Future[Any]:
-        """Have an effect carried out. Awaiting it raises FailedError if that fails."""
+    def call(self, effect: Effect, is_optional: bool = False) -> Future[Any]:
+        """Have an effect carried out. Awaiting it raises FailedError if that fails.
+
+        A reload does not wait for one that is optional, and so may abandon it.
+        """
         message_id = next(self.message_ids)
+        if is_optional:
+            self._optional.add(message_id)
         self._calls[message_id] = Future()
         self.send(Call(message_id, effect))
         return self._calls[message_id]
 
     def returned(self, result: Returned) -> None:
+        self._optional.discard(result.message_id)
         if call := self._calls.pop(result.message_id, None):
             call.finish(result.value, None if result.error is None else FailedError(result.error))
 
     def is_idle(self) -> bool:
-        return not self._calls
+        return len(self._calls) == len(self._optional)
 
     def take(self) -> list[Output]:
         outputs, self._outputs = self._outputs, []

@@ -61,6 +61,8 @@ class Survey:
 
 
 Command = AddChain | UpdateChain | RemoveChain | Reoptimize | Drain | SetCompute | Survey
+Moves = tuple[tuple[Placement, Placement], ...]
+"""Each moved chain's placement before and after."""
 
 
 @dataclass(frozen=True)
@@ -70,6 +72,8 @@ class Accepted:
     chain: ChainView
     changed: bool = True
     warnings: tuple[str, ...] = ()
+    moves: Moves = ()
+    """Those that made room for it."""
 
 
 @dataclass(frozen=True)
@@ -87,14 +91,16 @@ class Preview:
     added_cost: float
     new_instances: tuple[str, ...]
     warnings: tuple[str, ...] = ()
+    moves: Moves = ()
+    """Those that would make room for it. The added cost includes theirs."""
 
 
 @dataclass(frozen=True)
 class Reoptimized:
     cost_before: float
     cost_after: float
-    moves: tuple[tuple[Placement, Placement], ...]
-    """Each moved chain's placement before and after. A dry run gives those it would make."""
+    moves: Moves
+    """A dry run gives those it would make."""
     seconds: float
     lower_bound: float | None = None
     """With `reroute`: no placement of these chains on what is up costs less."""

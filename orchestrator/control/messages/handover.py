@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from orchestrator.model.network import Link, Network, Node
+from orchestrator.placement.online.allowance import MoveAllowance
 
 LinkWithEnds = tuple[Link, Node, Node]
 """A link with all that the scenario says of its ends. An edit to any of it may bring it up."""
@@ -18,6 +19,7 @@ class Handover:
     missing_switches: frozenset[int]
     unseen_links: tuple[LinkWithEnds, ...]
     """These two were waited for in vain, so the new controller need not wait for them again."""
+    allowance: MoveAllowance | None = None
 
     def out_of_reach(self, network: Network) -> set[str]:
         return {node for node in network.nodes if network.datapath_id(node) not in self.connected}

@@ -47,7 +47,7 @@ class Metrics:
     rejections: Counter[str] = field(default_factory=Counter)
     """By constraint, or by kind of refusal where none binds."""
     moves: Counter[str] = field(default_factory=Counter)
-    """By cause: `update`, `failure`, `drain` or `reoptimize`."""
+    """By cause: `update`, `failure`, `drain`, `reoptimize`, `room`, `spare` or `undo`."""
     reoptimizations: int = 0
     savings: float = 0.0
     gap: float | None = None

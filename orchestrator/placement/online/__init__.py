@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING
 
 from orchestrator.model.chain import Chain
 from orchestrator.model.errors import FailedError
-from orchestrator.model.network import Network
 from orchestrator.model.plan import Placement, Rejection
 
 if TYPE_CHECKING:
@@ -28,13 +27,13 @@ def is_custom(method: str) -> bool:
     return ":" in method
 
 
-def load_allocator(method: str, network: Network) -> Allocator:
-    """Return a built-in allocator for one network. Only that method's code is imported."""
+def load_allocator(method: str) -> Allocator:
+    """Return a built-in allocator, for use on one network. Only that method's code is imported."""
     assert method in BUILT_IN
     if method == "scarcity":
         from orchestrator.placement.online.scarcity import ScarcityAllocator
 
-        return ScarcityAllocator(network).allocate
+        return ScarcityAllocator()
     from orchestrator.placement.online.greedy import allocate
 
     return allocate

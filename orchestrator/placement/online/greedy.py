@@ -27,9 +27,15 @@ def allocate(chain: Chain, ledger: Ledger) -> Placement | Rejection:
 
 def warm_up() -> None:
     """Load the compiled search, or compile it, so that the first arrival does not wait."""
+    ledger, chain = smallest_case()
+    allocate(chain, ledger)
+
+
+def smallest_case() -> tuple[Ledger, Chain]:
+    """Return an empty ledger and a chain that fits it, with which to run compiled code once."""
     nodes, link = [Node("a", 1), Node("b", 1)], Link("ab", ("a", "b"), 1.0, 1.0, 1.0)
     network = Network(nodes, [link], [Function("f", 1.0, 1.0)])
-    allocate(Chain("warm-up", "a", "b", 1.0, ("f",)), Ledger(network))
+    return Ledger(network), Chain("warm-up", "a", "b", 1.0, ("f",))
 
 
 def plan_in_sequence(

@@ -10,18 +10,19 @@ The ledger says what is possible (room, cores, supply, barred resources, the rul
 The search runs over states (node, set of steps done). `lattice` lists the sets, `relaxation`
 finds each state's cost to go, and `exact` repairs what the relaxation got wrong by
 `label_setting`. `query` and `pricing` turn a chain and a ledger into arrays, `vacancies` says
-which instances a step can use, and `diagnosis` explains a rejection.
+which instances a step can use, `orders` is the fallback for a lattice that is too large, and
+`diagnosis` explains a rejection.
 """
 
 from orchestrator.model.chain import Chain
 from orchestrator.model.ledger import Ledger
 from orchestrator.model.plan import Placement, Rejection
 from orchestrator.placement.search.arrays import Prices
-from orchestrator.placement.search.diagnosis import outcome_of, plain_cause
+from orchestrator.placement.search.diagnosis import LIFTED_WORK_LIMIT, outcome_of, plain_cause
 from orchestrator.placement.search.network_arrays import list_prices
 from orchestrator.placement.search.query import WORK_LIMIT, Query
 
-__all__ = ["Prices", "cheapest", "list_prices"]
+__all__ = ["Prices", "cheapest", "list_prices", "why_never"]
 
 
 def cheapest(
@@ -35,3 +36,12 @@ def cheapest(
     if ledger.barred and (rejection := plain_cause(chain, ledger)):
         return rejection
     return outcome_of(Query.of(chain, ledger, prices), work_limit)
+
+
+def why_never(chain: Chain, empty: Ledger) -> Rejection | None:
+    """Return why a chain does not fit even an empty ledger, if that can be proven.
+
+    It outranks any other reason, since no room that others make would help.
+    """
+    found = cheapest(chain, empty, work_limit=LIFTED_WORK_LIMIT)
+    return found if isinstance(found, Rejection) and found.constraint != "work_limit" else None

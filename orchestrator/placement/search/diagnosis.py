@@ -6,6 +6,7 @@ the route, searched for so that it oversteps as little as it can, supplies the n
 
 from collections import Counter
 from collections.abc import Callable
+from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
@@ -35,6 +36,7 @@ from orchestrator.placement.search.arrays import (
     Prices,
     SearchResult,
 )
+from orchestrator.placement.search.orders import search_some_orders
 from orchestrator.placement.search.query import WORK_LIMIT, Query, placement_of
 
 LIFTED_WORK_LIMIT = 50_000
@@ -45,8 +47,20 @@ def outcome_of(query: Query, work_limit: int = WORK_LIMIT) -> Placement | Reject
     """Search, and return the placement found or the reason why there is none."""
     route = query.search(work_limit)
     if route.status == FOUND:
-        return query.placement(route)
-    return explain(query) if route.status == INFEASIBLE else gave_up(query, route)
+        found = query.placement(route)
+        is_proven = route.bound >= route.price * (1 - 1e-9)
+        return found if is_proven else _with_caveat(found, "the search stopped at its limit")
+    if route.status == INFEASIBLE:
+        return explain(query)
+    if plain := plain_cause(query.chain, query.ledger):
+        return plain
+    if fallback := search_some_orders(query, work_limit):
+        return _with_caveat(query.placement(fallback), "only some of its orders were searched")
+    return gave_up(query, route)
+
+
+def _with_caveat(placement: Placement, cause: str) -> Placement:
+    return replace(placement, caveat=f"its placement may not be the cheapest, since {cause}")
 
 
 def gave_up(query: Query, route: SearchResult) -> Rejection:
@@ -54,7 +68,8 @@ def gave_up(query: Query, route: SearchResult) -> Rejection:
     if route.status == TOO_MANY_SETS:
         reason = (
             f"{len(chain.functions)} functions can run in too many orders to search on "
-            f"{len(query.arrays.nodes)} nodes; fix more of their order"
+            f"{len(query.arrays.nodes)} nodes, and it fits in none of those that were tried; "
+            "fix more of their order"
         )
     else:
         reason = "the search stopped at its limit before it found a placement; one may exist"

@@ -61,13 +61,15 @@ class Query(NamedTuple):
         return cls(chain, ledger, arrays, demand, residual, prices, fixed or {}, vacancies)
 
     def search(self, work_limit: int) -> SearchResult:
-        query = self._with_fixed_steps() if self.fixed else self
+        query = self.with_fixed_steps()
         return search_residual(
             self.arrays.graph, query.demand, query.residual, query.prices, work_limit
         )
 
-    def _with_fixed_steps(self) -> "Query":
+    def with_fixed_steps(self) -> "Query":
         """Make each fixed step a function of its own, with room on its node alone."""
+        if not self.fixed:
+            return self
         residual, prices, steps = self.residual, self.prices, self.demand.steps.copy()
         nodes, functions = residual.room.shape
         room = np.full((nodes, len(self.fixed)), -1.0)

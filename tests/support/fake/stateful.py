@@ -9,6 +9,7 @@ import sys
 from collections import Counter
 from dataclasses import replace
 
+from orchestrator.control.chains.rebalancer import Rebalancer
 from orchestrator.control.chains.reconciler import PAUSED
 from orchestrator.control.chains.registry import Registry
 from orchestrator.control.messages import commands
@@ -42,12 +43,15 @@ DRAIN_MOVE = re.compile(r"node \S+ is drained: now (.*); was (.*)")
 class Run:
     """With `faults` off, nothing fails but the controller, and no packet may be lost.
 
-    An `erratic` run places its chains by a user's allocator that is often wrong.
+    An `erratic` run places its chains by a user's allocator that is often wrong. With `moving`,
+    arrivals have an allowance of moves, and are placed by `scarcity` unless the run is erratic.
     """
 
-    def __init__(self, seed, faults, on_output=lambda output: None, erratic=False):
+    def __init__(self, seed, faults, on_output=lambda output: None, erratic=False, moving=False):
         self.rng, self.faults = random.Random(seed), faults
         options = using(erratic_allocator(seed)) if erratic else {}
+        if moving:
+            options = {"method": "scarcity", "moves_per_arrival": 2} | options
         self.world = FakeNetwork(random_network(self.rng), seed=seed, reconcile_every=5, **options)
         self.world.keeps_events, self.world.on_output = False, self._hear
         self.on_output, self.kept = on_output, {}
@@ -304,6 +308,7 @@ class Run:
         assert plan_faults(plan, world.network, chains) == []
         ledger = world.part(Ledger)
         assert ledger.bandwidth_left.min() > -1e-6
+        assert world.part(Rebalancer).allowance.left() >= 0
         cores = Counter()
         for instance in (box.instance for box in world.boxes.values()):
             cores[instance.node] += world.network.functions[instance.function].cores
@@ -341,6 +346,9 @@ class Run:
 
     def _hear(self, output):
         self.on_output(output)
+        for words in "to make room", "a spare move", "not admitted after all":
+            if words in getattr(output, "message", ""):
+                self.counts[f"moves: {words}"] += 1
         if isinstance(output, Event) and (move := DRAIN_MOVE.fullmatch(output.message)):
             self.in_place[output.chain] = (self.in_place[output.chain] + 1) * (move[1] == move[2])
             assert self.in_place[output.chain] < 5, f"{output.chain} moves in circles"
@@ -547,7 +555,9 @@ if __name__ == "__main__":
     total = Counter()
     for seed in range(first, first + steps // STEPS_PER_RUN):
         try:
-            total += Run(seed, faults=seed % 3 > 0, erratic=seed % 5 == 4).go(STEPS_PER_RUN)
+            total += Run(seed, faults=seed % 3 > 0, erratic=seed % 5 == 4, moving=seed % 4 == 1).go(
+                STEPS_PER_RUN
+            )
         except Exception as error:
             error.add_note(f"seed {seed}")
             raise

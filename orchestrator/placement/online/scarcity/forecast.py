@@ -1,122 +1,74 @@
-"""What later chains will want, if they are like the running ones and fill the network."""
+"""The heavy part of `scarcity`: plan the demand to come on what is left, and keep the prices.
 
-from collections.abc import Sequence
+These are the bid prices of network revenue management, from a deterministic linear program that
+is solved again as demand arrives: Talluri and van Ryzin, "An Analysis of Bid-Price Controls for
+Network Revenue Management", Management Science 44(11), 1998.
+"""
+
+from dataclasses import replace
+from math import fsum
+from statistics import fmean
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from orchestrator.model.chain import Chain
-from orchestrator.model.graph import distances
-from orchestrator.model.network import Network
+from orchestrator.model.ledger import Ledger
+from orchestrator.placement.budget import Budget
+from orchestrator.placement.online.scarcity.demand import Outlook
+from orchestrator.placement.online.scarcity.params import PARAMS
+from orchestrator.placement.search import Prices, list_prices
 from orchestrator.placement.search.arrays import Floats
 
-FILL = 0.85
-"""The share of the free cores that later chains are expected to take."""
-SPREAD = 1.0
-"""In links: how far order and anti-affinity push a chain's work off its best node."""
-MAX_TOLL = 3.0
-"""In links: the longest detour that a node's toll can make worth while."""
-ROUNDS = 12
-
-
-FAR = 1e6
-"""The distance to a node out of reach. It keeps differences finite."""
-
-
-class Detours:
-    """How far each node lies off the cheapest route between two others."""
-
-    def __init__(self, network: Network, lengths: Floats) -> None:
-        """`lengths` is by arc."""
-        self._index, self._from = network.node_index, distances(network, lengths)
-
-    def of(self, chains: Sequence[Chain], may_use_source: bool) -> Floats:
-        """Return the detours by chain and node."""
-        sources = [self._index[chain.source] for chain in chains]
-        destinations = [self._index[chain.destination] for chain in chains]
-        ends, row_of = np.unique(sources + destinations, return_inverse=True)
-        from_ends = np.minimum(list(map(self._from, ends.tolist())), FAR)
-        there, back = from_ends[row_of.reshape(2, -1)]
-        rows = np.arange(len(chains))
-        detours = there + back - there[rows, destinations][:, None]
-        if not may_use_source:
-            detours[rows, sources] = FAR
-        return detours
+PLANNED_OPENING = 1e-3
+"""The share of its cost that a planned instance is still charged, so that running ones win ties."""
+UNUSED = 0.01
+"""A fractional instance count below this is the solver's noise."""
 
 
 class Forecast(NamedTuple):
-    tolls: Floats
-    """By node, in links: the detour that a typical chain should make to keep all its work off."""
-    shares: Floats
-    """By function: its part of the work."""
-    load_per_core: float
-    """The Mbit/s of chains that make one core of work."""
-    rivals: Floats
-    """By function: the functions of its chain that may not share its node, on average."""
+    """Prices for later arrivals. The last three are by node and function."""
 
-    @classmethod
-    def blank(cls, network: Network) -> "Forecast":
-        kinds = len(network.functions)
-        return cls(
-            np.zeros(len(network.nodes)), np.ones(kinds) / max(kinds, 1), 0.0, np.zeros(kinds)
-        )
+    arc: Floats
+    use: Floats
+    opening: Floats
+    """Of an instance beyond the plan."""
+    supply_left: Floats
+    """What the ledger's will be once the planned instances have opened."""
+
+    def prices(self, ledger: Ledger) -> Prices:
+        """A chain pays for the part of a new instance that the plan has no use for."""
+        unplanned = np.maximum(1 + self.supply_left - ledger.supply_left, PLANNED_OPENING)
+        return Prices(self.arc, self.use, self.opening * np.minimum(unplanned, 1))
 
 
-def forecast(
-    network: Network, sample: Sequence[Chain], detours: Floats, free: Floats, reach: float
-) -> Forecast:
-    """Return the forecast from a sample of chains.
+def forecast(ledger: Ledger, outlook: Outlook, budget: Budget) -> Forecast | None:
+    """Return the prices for an outlook, or None if nothing is left to price. Changes nothing."""
+    from orchestrator.placement.best.relaxation import pooled_remainder, relax
 
-    `detours` is by chain and node, `free` is the cores not at work by node, and `reach` is the
-    most work that the links could still bring.
-    """
-    index, loads = network.function_index, np.array([chain.load for chain in sample])
-    rows = np.repeat(np.arange(len(sample)), [len(chain.functions) for chain in sample])
-    columns = np.array([index[name] for chain in sample for name in chain.functions], np.int64)
-    steps = np.bincount(rows * len(index) + columns, minlength=len(sample) * len(index))
-    per_step = np.outer(loads, [f.cores / f.rate for f in network.functions.values()])
-    work: Floats = per_step * steps.reshape(per_step.shape).astype(np.float64)
-    if not work.any() or not free.any():
-        return Forecast.blank(network)
-    expected = work.sum(axis=1) / work.sum() * min(FILL * free.sum(), reach)
-    tolls = _clearing_tolls(detours, expected, free)
-    rivals = _rivals(network, sample, steps.reshape(per_step.shape) > 0)
-    return Forecast(tolls, _shares(work), loads.sum() / work.sum(), rivals)
+    network, placements = ledger.network, ledger.placements
+    # The oldest chains are taken to be those that depart.
+    left = pooled_remainder(ledger, placements[: round(outlook.turnover * len(placements))])
+    cores = np.array([function.cores for function in network.functions.values()], np.float64)
+    rates = np.array([function.rate for function in network.functions.values()], np.float64)
 
+    sample, index = outlook.sample(network), network.function_index
+    typical = fmean(chain.load for chain in outlook.recent)
+    present = (
+        fsum(each.chain.load for each in placements) + outlook.waiting + PARAMS.prior * typical
+    )
+    coming = (outlook.growth + outlook.turnover) * present
+    if work := fmean(sum(cores[index[f]] / rates[index[f]] for f in c.functions) for c in sample):
+        free = np.maximum(left.cores_left, 0).sum() + (left.room @ (cores / rates)).sum()
+        coming = min(coming, PARAMS.fill * free / work)
+    if coming < typical:
+        return None
 
-def _rivals(network: Network, sample: Sequence[Chain], has: NDArray[np.bool_]) -> Floats:
-    """`has` is by chain and function."""
-    index, met = network.function_index, np.zeros(has.shape[1])
-    rules = [(slice(None), pair) for pair in network.anti_affinity]
-    rules += [(slice(i, i + 1), pair) for i, c in enumerate(sample) for pair in c.anti_affinity]
-    for chains, (one, other) in rules:
-        both = np.count_nonzero(has[chains, index[one]] & has[chains, index[other]])
-        met[index[one]] += both
-        met[index[other]] += both
-    return met / np.maximum(has.sum(axis=0), 1)
-
-
-def _shares(work: Floats) -> Floats:
-    """Return the functions' parts of the work: equal, as far as chance explains the differences."""
-    seen, equal = work.sum(axis=0) / work.sum(), 1 / work.shape[1]
-    by_chance = work.var(axis=0).sum() * len(work) / work.sum() ** 2
-    differences = ((seen - equal) ** 2).sum()
-    trust = 1 - 2 * by_chance / differences if differences > 2 * by_chance else 0.0
-    return equal + trust * (seen - equal)
-
-
-def _clearing_tolls(detours: Floats, expected: Floats, free: Floats) -> Floats:
-    """Return, by node, the least toll in links at which the expected work fits the free cores.
-
-    Each chain spreads its work over the nodes, less as detour plus toll grows. That is an optimal
-    transport with entropy, and Sinkhorn's iteration finds its prices.
-    """
-    detours = np.where(free > 0, detours, FAR)
-    appeal = np.exp((detours.min(axis=1, keepdims=True) - detours) / SPREAD)
-    factor, least = np.ones(len(free)), np.exp(-MAX_TOLL / SPREAD)
-    room = np.maximum(free, 1e-100)
-    for _ in range(ROUNDS):
-        wanted = (expected / (appeal @ factor)) @ appeal
-        factor = np.maximum(room / np.maximum(wanted, room), least)
-    return -SPREAD * np.log(factor)
+    markup = max(1.0, coming / (PARAMS.payback * present))
+    chains = [replace(c, bandwidth=c.bandwidth * coming / len(sample)) for c in sample]
+    solution, listed = relax(left, chains, markup, budget), list_prices(network)
+    # The dual of a site that the plan leaves empty is only one of many that would keep it so.
+    at_full_use = (markup * listed.opening + np.outer(solution.core, cores)) / rates
+    use = np.where((solution.instances > UNUSED) | (left.room > 0), solution.site, at_full_use)
+    chance = (1 + min(outlook.growth, coming / present)) ** -PARAMS.doubt
+    supply_left = left.supply_left - solution.instances
+    return Forecast(listed.arc + chance * solution.arc, chance * use, listed.opening, supply_left)
