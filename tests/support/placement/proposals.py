@@ -23,7 +23,8 @@ def carried_out(ledger, movable=None, budget=None, **options):
     after, seen = ledger.copy(), set(ledger.instances)
     for new in proposal.moves:
         (old,) = after.placements_of(new.chain.id)
-        assert new != old and old in ledger.placements and new.chain.id in movable
+        assert new != old and new.chain.id in movable
+        assert old in ledger.placements or moved(proposal).count(new.chain.id) > 1
         assert options.get("reroute") or FixedRoute.of(new) == FixedRoute.of(old)
         assert placement_faults(new, after) == []
         assert kept_steps(new, after.network) == kept_steps(old, after.network)
