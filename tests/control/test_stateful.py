@@ -28,7 +28,7 @@ def test_an_erratic_allocator_breaks_no_promise(faults):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("seed", "faults"), [(1, True), (9, False)])
+@pytest.mark.parametrize(("seed", "faults"), [(13, True), (33, False)])
 def test_moves_for_arrivals_break_no_promise(seed, faults):
     counts = Run(seed, faults, moving=True).go(STEPS_PER_RUN)
     assert counts["packets delivered"] and any(what.startswith("moves: ") for what in counts)

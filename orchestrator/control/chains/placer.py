@@ -113,11 +113,13 @@ class Placer:
         """Bar, during a block, what the switches cannot do for one chain."""
         return barring(ledger, self._sites_without_groups(chain))
 
-    def lacks_room(self, rejection: Rejection) -> bool:
-        """Tell whether it may be other chains that keep one out."""
-        chain = rejection.chain
-        is_plain = rejection.constraint in ("connectivity", "work_limit")
-        return not (is_plain or self.fits(chain) or why_never(chain, self._empty))
+    def lacks_room(self, chain: Chain) -> bool:
+        """Tell whether it may be other chains that keep a new one out."""
+        with self.limits_of(chain, self._ledger):
+            found = greedy.allocate(chain, self._ledger)
+        if isinstance(found, Placement) or found.constraint in ("connectivity", "work_limit"):
+            return False
+        return why_never(chain, self._empty) is None
 
     def place(
         self, chain: Chain, state: PathState | None = None, attempt: Attempt = FIRST_ATTEMPT

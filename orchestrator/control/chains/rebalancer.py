@@ -95,8 +95,8 @@ class Rebalancer:
 
     # Making room
 
-    def may_help(self, rejection: Rejection) -> bool:
-        return bool(self.allowance.per_arrival) and self._placer.lacks_room(rejection)
+    def may_help(self, chain: Chain) -> bool:
+        return bool(self.allowance.per_arrival) and self._placer.lacks_room(chain)
 
     def plan_room(self, chain: Chain, is_counted: bool = True) -> Room | None:
         """Find the moves that would admit a chain now. Change nothing."""
@@ -155,11 +155,10 @@ class Rebalancer:
         for state in arrivals:
             await self._scheduler.until(partial(_has_had_its_turn, state))
         for state in arrivals:
-            if not (state.has_run or state.deleted) and self._reconciler.may_serve(state):
-                found = self._placer.place(state.chain, state)
-                if isinstance(found, Rejection) and self.may_help(found):
-                    async with self.making_room(state.chain, partial(getattr, state, "has_run")):
-                        await self._reconciler.reconcile(state)
+            is_waiting = not (state.has_run or state.deleted) and self._reconciler.may_serve(state)
+            if is_waiting and self.may_help(state.chain):
+                async with self.making_room(state.chain, partial(getattr, state, "has_run")):
+                    await self._reconciler.reconcile(state)
                 await self._scheduler.sleep(0)
         self._begin_round_if_due(arrivals[-1].chain)
 

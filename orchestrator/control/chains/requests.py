@@ -93,7 +93,7 @@ class Requests:
 
     async def _find_room(self, chain: Chain) -> Answer:
         found = self._placer.place(chain)
-        if not (isinstance(found, Rejection) and self._rebalancer.may_help(found)):
+        if not (isinstance(found, Rejection) and self._rebalancer.may_help(chain)):
             return await self._admit(chain, found)
         is_admitted = partial(contains, self._registry.chains, chain.id)
         async with self._rebalancer.making_room(chain, is_admitted) as made:
@@ -234,7 +234,7 @@ class Requests:
     def _preview(self, chain: Chain) -> Answer:
         found = self._classifier.objection(chain, None) or self._placer.place(chain)
         ledger, moves, cost = self._ledger, list[Move](), 0.0
-        may_help = isinstance(found, Rejection) and self._rebalancer.may_help(found)
+        may_help = isinstance(found, Rejection) and self._rebalancer.may_help(chain)
         if may_help and (room := self._rebalancer.plan_room(chain, is_counted=False)):
             found, moves = room.placement, room.moves
             ledger, cost = room.ledger, room.added_cost
