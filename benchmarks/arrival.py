@@ -3,10 +3,12 @@
     python -m benchmarks.arrival [--runs 3]
 
 The three are timed in turn for every chain, so they meet the same machine. The second table fills
-a network ten times the size, and compares the first and the last tenth of the arrivals.
+a network ten times the size, and compares the first and the last tenth of the arrivals. The time of
+a forecast counts toward the arrival that was due for it.
 """
 
 import argparse
+from functools import partial
 from time import perf_counter
 
 import networkx as nx
@@ -15,7 +17,9 @@ import numpy as np
 from orchestrator.formats.generator import generate
 from orchestrator.model.ledger import Ledger
 from orchestrator.model.plan import Placement
+from orchestrator.placement.budget import Budget
 from orchestrator.placement.online import greedy
+from orchestrator.placement.online.run import OnlineRun
 from orchestrator.placement.online.scarcity import ScarcityAllocator
 
 RULES = ("practical", "paper")
@@ -33,7 +37,7 @@ def measure(network, chains, rules):
     """Return the microseconds of Dijkstra, greedy and scarcity, as three rows by chain."""
     graph = nx.Graph()
     graph.add_weighted_edges_from((*link.ends, link.cost) for link in network.links.values())
-    allocators = greedy.allocate, ScarcityAllocator(network).allocate
+    allocators = greedy.allocate, partial(OnlineRun(ScarcityAllocator(), 0).arrive, budget=Budget())
     ledgers, times = [Ledger(network, rules) for _ in allocators], []
     for chain in chains:
         start = perf_counter()

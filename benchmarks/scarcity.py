@@ -1,76 +1,120 @@
-"""What the scarcity allocator saves over the greedy one, on drawn workloads or on given files.
+"""The online methods against the best offline plan, and against greedy.
 
-    python -m benchmarks.scarcity [--seeds 10] [SCENARIO ...]
+    python -m benchmarks.scarcity uneven [--seeds 20] [--time-limit 15] [SCENARIO ...]
+    python -m benchmarks.scarcity even [--seeds 5]
+    python -m benchmarks.scarcity growth
 
-Both allocators are deterministic, so the figures do not depend on the machine.
+The online methods are deterministic, so only `best`'s figures and the times depend on the machine.
 """
 
 import argparse
+from math import fsum
 from pathlib import Path
 from statistics import fmean
 
+from benchmarks.workloads import uneven
 from orchestrator.formats.generator import generate
 from orchestrator.formats.scenario import read_scenario
 from orchestrator.planning import solve
 
 RULES = ("practical", "paper")
-WORKLOADS = {
+ONLINE = {
+    "`greedy`": {"method": "greedy"},
+    "`scarcity`": {"method": "scarcity"},
+    "with 0.5 moves": {"method": "scarcity", "moves_per_arrival": 0.5},
+}
+EVEN = {
     "GÉANT, 25 chains": {"chains": 25},
     "GÉANT, 100 chains": {},
     "the same, costly functions": {"cost_ratio": 0.01},
-    "the same, demands of a few kbit/s": {"demand": (0.001, 0.005)},
     "GÉANT, 150 chains": {"chains": 150},
     "GÉANT, 250 chains": {"chains": 250},
     "GÉANT, 500 chains": {"chains": 500},
     "GÉANT, 1,000 chains": {"chains": 1000},
     "GÉANT, 200 chains, 6 cores a node": {"chains": 200, "cores": 6},
-    "germany50, 600 chains, 6 cores a node": {
-        "topology": "sndlib/germany50",
-        "chains": 600,
-        "cores": 6,
-    },
 }
 
 
-def both(scenario, rules):
-    return [solve(*scenario, method=method, rules=rules) for method in ("greedy", "scarcity")]
+def row(*cells):
+    print(f"| {' | '.join(cells)} |", flush=True)
 
 
-def on_drawn_workloads(seeds):
-    print("| Workload | practical: mean, worst | paper: mean, worst |\n|---|---|---|")
-    for name, options in WORKLOADS.items():
-        scenarios, cells = [generate(seed=seed, **options) for seed in range(seeds)], []
+def heading(*cells):
+    row(*cells)
+    print("|---" * len(cells) + "|")
+
+
+def rejected(plan, chains):
+    return fsum(r.chain.bandwidth for r in plan.rejected) / fsum(c.bandwidth for c in chains)
+
+
+def cell(figure, share):
+    return f"{figure:.1%}" + (f" ({share:.1%})" if share else "")
+
+
+def on_uneven_workloads(options):
+    """Each online method's cost above best's, with the bandwidth rejected in brackets."""
+    scenarios = {path.stem: read_scenario(path) for path in options.scenarios}
+    scenarios = scenarios or {f"seed {seed}": uneven(seed) for seed in range(options.seeds)}
+    heading("Workload", "`best`: proven gap", *ONLINE)
+    rows = []
+    for name, (network, chains) in scenarios.items():
+        best = solve(network, chains, method="best", time_limit=options.time_limit)
+        rows.append([(best.gap, rejected(best, chains))])
+        for choices in ONLINE.values():
+            plan = solve(network, chains, **choices)
+            rows[-1].append((plan.cost.total / best.cost.total - 1, rejected(plan, chains)))
+        row(name, *(cell(*each) for each in rows[-1]))
+    for name, summary in ("Mean", fmean), ("Most", max):
+        columns = (zip(*column, strict=True) for column in zip(*rows, strict=True))
+        row(name, *(cell(*map(summary, column)) for column in columns))
+
+
+def on_even_workloads(options):
+    """The change in cost from greedy to scarcity on the paper's workloads."""
+    heading("Workload", "practical: mean, worst", "paper: mean, worst")
+    for name, choices in EVEN.items():
+        scenarios, cells = [generate(seed=seed, **choices) for seed in range(options.seeds)], []
         for rules in RULES:
-            pairs = [both(scenario, rules) for scenario in scenarios]
+            pairs = [
+                [solve(*scenario, method=method, rules=rules) for method in ("greedy", "scarcity")]
+                for scenario in scenarios
+            ]
             changes = [ours.cost.total / theirs.cost.total - 1 for theirs, ours in pairs]
-            cell = f"{fmean(changes):+.2%}, {max(changes):+.2%}"
             before, after = (sum(len(pair[i].rejected) for pair in pairs) for i in (0, 1))
-            cells.append(f"{cell} (rejects {after}, not {before})" if before or after else cell)
-        print(f"| {name} | {' | '.join(cells)} |")
+            rejections = f" (rejects {after}, not {before})" if before or after else ""
+            cells.append(f"{fmean(changes):+.2%}, {max(changes):+.2%}{rejections}")
+        row(name, *cells)
 
 
-def on_files(paths):
-    print("| Scenario | Rules | greedy | scarcity | Change | Rejected |\n" + "|---" * 6 + "|")
-    for path in paths:
-        scenario = read_scenario(path)
-        for rules in RULES:
-            theirs, ours = both(scenario, rules)
-            print(
-                f"| {path.stem} | {rules} | {theirs.cost.total:,.0f} | {ours.cost.total:,.0f} "
-                f"| {ours.cost.total / theirs.cost.total - 1:+.2%} "
-                f"| {len(theirs.rejected)}, {len(ours.rejected)} |"
-            )
+def growth(options):
+    """The time of scarcity with 0.5 moves for each arrival, as the chains grow tenfold."""
+    heading("Chains", "Moves", "Seconds", "Ratio")
+    before = None
+    for count in 100, 1000, 10_000:
+        scenario = uneven(2, chains=count, bandwidth=200 * count)
+        plan = solve(*scenario, method="scarcity", moves_per_arrival=0.5)
+        ratio = f"{plan.seconds / before:.1f}" if before else ""
+        row(f"{count:,}", f"{plan.moves:,}", f"{plan.seconds:.1f}", ratio)
+        before = plan.seconds
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("scenarios", nargs="*", type=Path)
-    parser.add_argument("--seeds", type=int, default=10)
+    commands, parsers = parser.add_subparsers(required=True), {}
+    for name, run in (
+        ("uneven", on_uneven_workloads),
+        ("even", on_even_workloads),
+        ("growth", growth),
+    ):
+        parsers[name] = commands.add_parser(name, help=run.__doc__)
+        parsers[name].set_defaults(run=run)
+    parsers["uneven"].add_argument("scenarios", nargs="*", type=Path)
+    parsers["uneven"].add_argument("--seeds", type=int, default=20)
+    parsers["uneven"].add_argument("--time-limit", type=float, default=15)
+    parsers["even"].add_argument("--seeds", type=int, default=5)
     options = parser.parse_args()
-    if options.scenarios:
-        on_files(options.scenarios)
-    else:
-        on_drawn_workloads(options.seeds)
+    options.run(options)
 
 
 if __name__ == "__main__":

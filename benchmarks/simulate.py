@@ -1,21 +1,39 @@
-"""The bandwidth that each allocator accepts under overload, in the simulator.
+"""The online methods in the simulator: with departures, and with a demand that shifts halfway.
 
-    python -m benchmarks.simulate [--seeds 3] [--load 350]
+    python -m benchmarks.simulate [--seeds 3] [--plot docs/figures/moves.png]
 
-The runs are deterministic, so the figures do not depend on the machine.
+The runs are deterministic, so the figures do not depend on the machine. The plot is of the first
+seed's shifting demand.
 """
 
 import argparse
+from dataclasses import replace
+from pathlib import Path
 
-from orchestrator.formats.generator import generate
+from benchmarks.scarcity import heading, row
+from benchmarks.workloads import uneven
+from orchestrator.experiments.policy_plots import plot_policies
 from orchestrator.simulation.run import Policy, Simulation, simulate
 
-SHORTAGES = {
-    "Cores (4 a node)": {"cores": 4},
-    "Links (3 Gbit/s)": {"bandwidth": 3000},
-    "Both (4 cores, 8 Gbit/s)": {"cores": 4, "bandwidth": 8000},
-    "Cores, with latency limits": {"cores": 4, "latency_slack": 2},
-}
+LOAD = 200
+POLICIES = Policy("greedy"), Policy("scarcity"), Policy("scarcity", moves_per_arrival=0.5)
+ALLOWANCES = 0, 0.1, 0.25, 0.5, 1
+
+
+def case(seed, shifts):
+    """Return a simulation and its workload. In a shift, each node takes over another's demand."""
+    network, chains = uneven(seed, chains=LOAD, utilization=0.75, latency_slack=None)
+    simulation = Simulation(network, chains, duration=4, seed=seed)
+    workload, nodes = simulation.draw(LOAD), list(network.nodes)
+    heir = dict(zip(nodes, nodes[len(nodes) // 2 :] + nodes, strict=False))
+
+    def shifted(arrival):
+        source, destination = ends = tuple(heir[end] for end in arrival.ends)
+        chain = replace(arrival.chain, source=source, destination=destination)
+        return arrival._replace(chain=chain, ends=ends)
+
+    arrivals = [shifted(a) if shifts and a.arrives > 2 else a for a in workload.arrivals]
+    return simulation, replace(workload, arrivals=arrivals)
 
 
 def summary(outcomes):
@@ -24,30 +42,24 @@ def summary(outcomes):
         sum(getattr(outcome, name) for outcome in outcomes)
         for name in ("accepted_bandwidth", "offered_bandwidth", "mean_cost", "mean_bandwidth")
     )
-    return f"{accepted / offered:.1%} | {cost / carried:.1f}"
+    return f"{accepted / offered:.1%}, {cost / carried:.2f}"
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--load", type=int, default=350)
+    parser.add_argument("--plot", type=Path)
     options = parser.parse_args()
-    print(
-        "| Short of | greedy: accepted | cost of 1 Mbit/s | scarcity: accepted | cost of 1 Mbit/s "
-        "| Seeds where scarcity accepts more |\n" + "|---" * 6 + "|"
-    )
-    for name, sizes in SHORTAGES.items():
-        settings = [
-            Simulation(*generate(chains=300, seed=seed, **sizes), seed=seed)
-            for seed in range(options.seeds)
-        ]
-        theirs, ours = (
-            [simulate(simulation, Policy(method), options.load) for simulation in settings]
-            for method in ("greedy", "scarcity")
-        )
-        pairs = zip(theirs, ours, strict=True)
-        wins = sum(b.accepted_bandwidth > a.accepted_bandwidth for a, b in pairs)
-        print(f"| {name} | {summary(theirs)} | {summary(ours)} | {wins} of {options.seeds} |")
+    if options.plot:
+        simulation, workload = case(0, shifts=True)
+        policies = [Policy(m, None, each) for m in ("greedy", "scarcity") for each in ALLOWANCES]
+        outcomes = [simulate(simulation, policy, workload) for policy in policies]
+        plot_policies(options.plot, "An uneven workload that shifts halfway", outcomes, [])
+        return
+    heading("Demand", "`greedy`", "`scarcity`", "with 0.5 moves")
+    for name, shifts in ("Steady", False), ("Shifts halfway", True):
+        cases = [case(seed, shifts) for seed in range(options.seeds)]
+        row(name, *(summary([simulate(s, policy, w) for s, w in cases]) for policy in POLICIES))
 
 
 if __name__ == "__main__":
