@@ -1,6 +1,6 @@
 """The online methods against the best offline plan, and against greedy.
 
-    python -m benchmarks.scarcity uneven [--seeds 20] [--time-limit 15] [SCENARIO ...]
+    python -m benchmarks.scarcity uneven [--seeds 20] [--seconds 30] [SCENARIO ...]
     python -m benchmarks.scarcity even [--seeds 5]
     python -m benchmarks.scarcity growth
 
@@ -12,9 +12,11 @@ from math import fsum
 from pathlib import Path
 from statistics import fmean
 
+from benchmarks.best import run
 from benchmarks.workloads import uneven
 from orchestrator.formats.generator import generate
 from orchestrator.formats.scenario import read_scenario
+from orchestrator.placement.best import warm_up
 from orchestrator.planning import solve
 
 RULES = ("practical", "paper")
@@ -58,8 +60,9 @@ def on_uneven_workloads(options):
     scenarios = scenarios or {f"seed {seed}": uneven(seed) for seed in range(options.seeds)}
     heading("Workload", "`best`: proven gap", *ONLINE)
     rows = []
+    warm_up()
     for name, (network, chains) in scenarios.items():
-        best = solve(network, chains, method="best", time_limit=options.time_limit)
+        best = run((network, chains), "practical", options.seconds)
         rows.append([(best.gap, rejected(best, chains))])
         for choices in ONLINE.values():
             plan = solve(network, chains, **choices)
@@ -102,16 +105,16 @@ def growth(options):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     commands, parsers = parser.add_subparsers(required=True), {}
-    for name, run in (
+    for name, command in (
         ("uneven", on_uneven_workloads),
         ("even", on_even_workloads),
         ("growth", growth),
     ):
-        parsers[name] = commands.add_parser(name, help=run.__doc__)
-        parsers[name].set_defaults(run=run)
+        parsers[name] = commands.add_parser(name, help=command.__doc__)
+        parsers[name].set_defaults(run=command)
     parsers["uneven"].add_argument("scenarios", nargs="*", type=Path)
     parsers["uneven"].add_argument("--seeds", type=int, default=20)
-    parsers["uneven"].add_argument("--time-limit", type=float, default=15)
+    parsers["uneven"].add_argument("--seconds", type=float, default=30, help="of CPU, for best")
     parsers["even"].add_argument("--seeds", type=int, default=5)
     options = parser.parse_args()
     options.run(options)
