@@ -5,8 +5,8 @@ python -m benchmarks.best ablate [WORKLOAD[=SECONDS]]... [--rules R]... [--seeds
 python -m benchmarks.best race [WORKLOAD]...
 python -m benchmarks.best small [--cases 100] [--rules R]...
 
-A WORKLOAD is a name in `WORKLOADS`, `few-cores-SEED`, or a scenario file. Seconds are those of the
-processor, summed over both threads, so that other work on the machine matters little.
+A WORKLOAD is a name in `WORKLOADS`, `few-cores-SEED`, `uneven-SEED`, or a scenario file. Seconds are
+those of the processor, summed over both threads, so that other work matters little.
 """
 
 import argparse
@@ -15,7 +15,8 @@ import time
 from pathlib import Path
 from statistics import fmean
 
-from benchmarks.paper import heading, row
+from benchmarks.tables import heading, row
+from benchmarks.workloads import uneven
 from orchestrator.formats.generator import generate
 from orchestrator.formats.scenario import read_scenario
 from orchestrator.model.ledger import Ledger
@@ -57,6 +58,7 @@ ABLATIONS = [
     ("abilene-tight-8=1", "paper", ["rejection-bound"]),
     ("abilene-tight-9=1", "paper", ["reheating"]),
     ("geant-200-scarce=14", "paper", ["configuration-bound", "gibbs-sampling"]),
+    ("uneven-3=10", "practical", ["rediving"]),
     ("few-cores-0", "practical", ["location-search"]),
     ("few-cores-8", "practical", ["location-search"]),
 ]
@@ -70,6 +72,8 @@ def load(workload):
         scenario = generate(**WORKLOADS[name])
     elif name.startswith("few-cores-"):
         scenario = few_cores(int(name.removeprefix("few-cores-")))
+    elif name.startswith("uneven-"):
+        scenario = uneven(int(name.removeprefix("uneven-")))
     else:
         name, scenario = Path(name).stem, read_scenario(name)
     return name, scenario, float(seconds or DEFAULT_SECONDS)

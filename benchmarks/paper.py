@@ -12,6 +12,7 @@ import statistics
 import sys
 from pathlib import Path
 
+from benchmarks.tables import heading, row
 from orchestrator.formats.generator import generate
 from orchestrator.formats.plans import plan_to_document
 from orchestrator.formats.scenario import read_scenario
@@ -36,15 +37,6 @@ def scenarios(options, drawn):
     """Return the named files, or else some of the drawn workloads, each with its name."""
     files = [(path.stem, read_scenario(path)) for path in options.scenarios]
     return files or [(name, generate(**WORKLOADS[name])) for name in drawn]
-
-
-def heading(*columns):
-    row(*columns)
-    print("|---" * len(columns) + "|")
-
-
-def row(*cells):
-    print(f"| {' | '.join(map(str, cells))} |", flush=True)
 
 
 def plans(options):

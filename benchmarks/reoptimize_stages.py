@@ -7,7 +7,7 @@ from unittest.mock import patch
 
 import highspy
 
-from benchmarks.paper import heading, row
+from benchmarks.tables import heading, row
 from orchestrator.formats.generator import generate
 from orchestrator.formats.scenario import read_scenario
 from orchestrator.model.ledger import Ledger

@@ -13,6 +13,7 @@ from pathlib import Path
 from statistics import fmean
 
 from benchmarks.best import run
+from benchmarks.tables import heading, row
 from benchmarks.workloads import uneven
 from orchestrator.formats.generator import generate
 from orchestrator.formats.scenario import read_scenario
@@ -35,15 +36,6 @@ EVEN = {
     "GÉANT, 1,000 chains": {"chains": 1000},
     "GÉANT, 200 chains, 6 cores a node": {"chains": 200, "cores": 6},
 }
-
-
-def row(*cells):
-    print(f"| {' | '.join(cells)} |", flush=True)
-
-
-def heading(*cells):
-    row(*cells)
-    print("|---" * len(cells) + "|")
 
 
 def rejected(plan, chains):

@@ -10,7 +10,7 @@ import argparse
 from dataclasses import replace
 from pathlib import Path
 
-from benchmarks.scarcity import heading, row
+from benchmarks.tables import heading, row
 from benchmarks.workloads import uneven
 from orchestrator.experiments.policy_plots import plot_policies
 from orchestrator.simulation.run import Policy, Simulation, simulate

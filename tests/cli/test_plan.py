@@ -15,6 +15,7 @@ from orchestrator.model.chain import Chain
 from orchestrator.model.verifier import plan_faults
 from orchestrator.planning import Progress, solve
 from tests.support.commands import SFC, sfc, sfc_interrupted
+from tests.support.fake.square import square
 from tests.support.placement.paper_cases import figure_3
 
 
@@ -111,3 +112,15 @@ def test_progress_gives_cost_bound_and_gap():
         "pricing, cost 1,010.00, bound 1,000.00, gap 1.000%"
     )
     assert describe(Progress("pricing", 10, 0)) == "pricing, cost 10.00, bound 0.00"
+
+
+def test_the_summary_counts_the_moves_and_bounds_the_bandwidth(tmp_path):
+    network, first = square({"b": 1, "d": 1}), Chain("first", "a", "c", 60, ("firewall",))
+    chains = [first, replace(first, id="urgent", destination="b", max_latency=1)]
+    path = write(tmp_path / "scenario.json", network, chains)
+    assert "Moves      1\n" in sfc("plan", path, "--moves-per-arrival", "0.5").stdout
+    assert json.loads(sfc("plan", path, "--moves-per-arrival", "1", "--json").stdout)["moves"] == 1
+
+    write(path, network, [*chains, replace(first, id="third", bandwidth=70, symmetric=True)])
+    summary = sfc("plan", path, "--method", "best", "--iterations", "50").stdout
+    assert "Carried    120 Mbit/s; no plan carries over 120\n" in summary

@@ -185,3 +185,20 @@ def test_the_controller_loads_no_solver_to_check_a_proposal():
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert Proposal.__module__ in loaded
     assert {"pulp", "highspy", "orchestrator.placement.best"}.isdisjoint(loaded)
+
+
+def test_moves_that_need_nothing_of_each_other_share_their_waits():
+    def seconds_to_move(count):
+        world = running(square(bandwidth=1000))
+        chains = [on_port(port, functions=(), bandwidth=1) for port in range(1, count + 1)]
+        world.set_link("ab", False)
+        world.run_for(0.1)
+        for chain in chains:
+            world.add(chain)
+        world.set_link("ab", True)
+        world.run_for(1)
+        began = world.now
+        assert len(world.ask(Reoptimize(reroute=True)).moves) == count
+        return world.now - began
+
+    assert 0 < seconds_to_move(100) < 2 * seconds_to_move(1)

@@ -2,6 +2,7 @@
 
 import random
 from dataclasses import replace
+from itertools import pairwise
 
 import pytest
 
@@ -19,9 +20,9 @@ NODES = [f"n{i}" for i in range(17)]
 
 
 def strung_out(seed):
-    """Return 16 functions that each run on one node of a line, and a chain with no time to spare."""
+    """Return 16 functions, each on its own node of a line, and a chain with no time to spare."""
     functions = [Function(f"f{i}", 10, 1, nodes={node: None}) for i, node in enumerate(NODES[1:])]
-    links = [Link(b, (a, b), 10, 1, 1) for a, b in zip(NODES, NODES[1:], strict=False)]
+    links = [Link(b, (a, b), 10, 1, 1) for a, b in pairwise(NODES)]
     names = random.Random(seed).sample([each.name for each in functions], len(functions))
     chain = Chain("c", NODES[0], NODES[-1], 1, tuple(names), order=(), max_latency=16)
     return Network([Node(name, 1) for name in NODES], links, functions), chain
@@ -35,7 +36,8 @@ def test_of_too_many_orders_the_only_one_that_fits_is_found(method, seed):
     assert [each.path for each in plan.placements] == [tuple(NODES)]
     assert not any("reject" in note for note in plan.notes)
     assert plan.notes[-1] == (
-        "chain c: its placement may not be the cheapest, since only some of its orders were searched"
+        "chain c: its placement may not be the cheapest, "
+        "since only some of its orders were searched"
     )
 
 

@@ -44,6 +44,16 @@ def test_json_shows_acceptance_falling_as_load_rises(simulate):
     assert list(heavy["rejections"]) == ["cores"]
 
 
+def test_each_policy_runs_with_each_allowance_and_is_plotted_against_it(simulate, tmp_path):
+    choices = "--policy", "greedy", "--moves-per-arrival", "0,0.5", "--plot", f"{tmp_path}/a.svg"
+    status, out, _ = simulate("--load", "2", *choices)
+    assert status == 0
+    assert ["R=0.5" in line for line in out.splitlines()] == [False, False, True]
+    assert "moves allowed for each arrival" in (tmp_path / "a.svg").read_text()
+    status, _, err = simulate("--load", "2,3", *choices)
+    assert status == 2 and "give one --load, or else one --moves-per-arrival" in err
+
+
 def test_a_run_too_short_for_any_arrival_still_reports(simulate):
     status, out, _ = simulate("--duration", "1e-300", "--load", "1", "--policy", "greedy")
     assert (status, out.splitlines()[1].split()[2:5]) == (0, ["0", "-", "-"])
@@ -61,6 +71,8 @@ def test_a_run_too_short_for_any_arrival_still_reports(simulate):
         (["--policy", "greedy+reroute", "--reoptimize-every", "1e-9"], "limit of 10,000 times"),
         (["--time-limit", "-1"], "time limit: -1.0 is not a positive number"),
         (["--max-moves", "-1"], "max moves: -1 is negative"),
+        (["--moves-per-arrival", "few"], "moves per arrival: 'few' is not a number"),
+        (["--moves-per-arrival", "0,-1"], "moves per arrival: -1.0 is not a number from 0 to"),
     ],
 )
 def test_bad_options_are_refused_before_any_run(simulate, arguments, message):

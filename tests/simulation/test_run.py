@@ -49,6 +49,17 @@ def test_policies_meet_the_same_arrivals_and_scarcity_accepts_more_on_few_cores(
     assert theirs.moves == ours.moves == 0
 
 
+def test_moves_raise_acceptance_within_their_allowance_and_each_is_an_event():
+    uneven = {"data_centres": 4, "utilization": 0.9, "skew": 1, "demand": (10, 2000)}
+    network, chains = generate("sndlib/abilene", chains=40, functions=5, length=(2, 4), **uneven)
+    simulation, events = Simulation(network, chains, duration=3), []
+    still = simulate(simulation, GREEDY, 40)
+    moving = simulate(simulation, Policy("greedy", moves_per_arrival=0.5), 40, events.append)
+    assert still.accepted_bandwidth < moving.accepted_bandwidth
+    assert 0 < moving.moves <= sum(event.kind == "moved" for event in events)
+    assert sum(event.kind == "moved" for event in events) <= 0.5 * (40 + moving.arrivals)
+
+
 def test_a_run_is_repeatable():
     simulation = Simulation(*generate("sndlib/abilene", cores=2))
     assert simulate(simulation, SCARCITY, 40) == simulate(simulation, SCARCITY, 40)

@@ -6,7 +6,8 @@ from pathlib import Path
 import pytest
 
 from tests.support.serve.api import HOSTILE_NAMES
-from tests.support.serve.scenario import CHAIN
+from tests.support.serve.process import running_controller
+from tests.support.serve.scenario import CHAIN, TRIANGLE
 from tests.support.waiting import wait_for
 
 ADD = "chain add --source a --destination c --bandwidth 10 --functions firewall,monitor"
@@ -173,3 +174,15 @@ def test_show_tells_the_packets_in_and_delivered(sfc, controller):
     [listed] = sfc("chain list --json").json
     assert listed["traffic"]["forward"] == {"packets_in": 1, "packets_delivered": 1}
     assert sfc("chain update web --bandwidth 20 --json").json["traffic"] == listed["traffic"]
+
+
+def test_the_moves_that_make_room_are_shown_before_and_after(sfc, tmp_path):
+    add = "chain add --source a --destination c --bandwidth 600 --id"
+    urgent = "urgent --max-latency 1 --priority 1 --match protocol=udp"
+    with running_controller(TRIANGLE, tmp_path, arguments=["--moves-per-arrival", "0.5"]) as live:
+        at = "--api", live.api, "--token", live.token
+        assert sfc(f"{add} bulk", *at).status == 0
+        dry, real = sfc(f"{add} {urgent} --dry-run", *at), sfc(f"{add} {urgent}", *at)
+        assert dry.out.splitlines()[-1] == "  would move bulk to a > b > c"
+        assert real.out.splitlines() == ["urgent: active: a > c", "  moved bulk to a > b > c"]
+        assert "to make room for chain urgent" in sfc("events", *at).out
