@@ -640,7 +640,8 @@ def test_demands_may_name_hosts_and_a_plan_shows_them(sfc, save, tmp_path, text)
 
 def test_the_guide_lists_every_name_that_is_read():
     guide = (Path(__file__).parents[2] / "docs/guides/import.md").read_text(encoding="utf-8")
-    rows = re.findall(r"\| (`.*) \|", guide.partition("### The names that are read")[2])
+    section = guide.partition("### The names that are read")[2].partition("\n#")[0]
+    rows = re.findall(r"\| (`.*) \|", section)
     listed = [" ".join(to_heading(name).whole for name in row.split(", ")) for row in rows]
     names = meanings._NAMES
     assert sorted(listed) == sorted(names.values())

@@ -4,7 +4,7 @@ Only rerouting needs compiled code. It is imported late, so that stranded chains
 """
 
 from collections.abc import Callable, Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from orchestrator.model.chain import Chain
 from orchestrator.model.ledger import Ledger
@@ -97,7 +97,8 @@ class _Reoptimization:
 
     def on_fixed_routes(self, budget: Budget) -> MoveSequence:
         """Return the moves toward a solution of the restricted problem."""
-        return self._migrate(self._plan_fixed_routes, budget)
+        keeping = replace(self, without=[*self.without, "parking"])  # A parked chain takes a detour.
+        return keeping._migrate(self._plan_fixed_routes, budget)
 
     def on_any_routes(self, budget: Budget) -> MoveSequence:
         """Return the best moves of several stages.

@@ -180,7 +180,7 @@ def test_the_moves_that_make_room_are_shown_before_and_after(sfc, tmp_path):
     add = "chain add --source a --destination c --bandwidth 600 --id"
     urgent = "urgent --max-latency 1 --priority 1 --match protocol=udp"
     with running_controller(TRIANGLE, tmp_path, arguments=["--moves-per-arrival", "0.5"]) as live:
-        at = "--api", live.api, "--token", live.token
+        at = "--api", live.api, "--token-file", str(live.state_dir / "admin.token")
         assert sfc(f"{add} bulk", *at).status == 0
         dry, real = sfc(f"{add} {urgent} --dry-run", *at), sfc(f"{add} {urgent}", *at)
         assert dry.out.splitlines()[-1] == "  would move bulk to a > b > c"
