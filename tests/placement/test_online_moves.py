@@ -54,6 +54,17 @@ def test_one_move_frees(network, first, second):
     assert (plan.rejected, plan.moves, plan.placements[0].path) == ((), 1, tuple("adc"))
 
 
+def test_a_chain_in_the_way_that_has_nowhere_to_go_has_room_made_for_it_too():
+    links = [Link(id, tuple(id), 1000, 1, 1) for id in ("ab", "bc", "cd")]
+    network = Network([Node(n, int(n != "a")) for n in "abcd"], links, [Function("f", 100, 1)])
+    free = Chain("free", "c", "c", 60, ("f",))
+    tied = [Chain(ends, *ends, 60, ("f",), max_latency=1) for ends in ("bc", "ab")]
+    assert solve(network, [free, *tied], moves_per_arrival=0.5).rejected
+    plan = solve(network, [free, *tied], moves_per_arrival=0.7)
+    hosts = {p.chain.id: p.path[p.steps[0].hop] for p in plan.placements}
+    assert (hosts, plan.moves) == ({"free": "d", "bc": "c", "ab": "b"}, 2)
+
+
 def test_room_is_made_in_a_pool_of_the_paper_s_rules():
     chains = Chain("old", "a", "c", 60, ("f",)), Chain("new", "a", "b", 60, ("f",), max_latency=1)
     plan = solve(diamond(1000), chains, rules="paper", moves_per_arrival=0.5)

@@ -2,16 +2,18 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterator
-from contextlib import ExitStack
 
+from orchestrator.model.chain import Chain
 from orchestrator.model.cost import instances_of
 from orchestrator.model.ledger import TOLERANCE, Ledger, Pool, Resource, barring
 from orchestrator.model.plan import Instance, Placement
-from orchestrator.placement.keeping import elsewhere
+from orchestrator.placement.keeping import elsewhere, kept_steps
 from orchestrator.placement.migration.params import PARAMS
 
 Held = int | str | Pool
 """An arc, an instance or a pool."""
+Relax = Callable[[Chain], Placement | None]
+"""Finds a chain a place that would do if a few others left it."""
 
 
 class Clearing:
@@ -30,34 +32,45 @@ class Clearing:
                 self._users[resource].append(chain)
         self._made: list[tuple[Placement, Placement]] = []
         self._most = self._searches = 0
+        self._relax: Relax | None = None
 
-    def moves_for(self, wanted: Placement, most: int) -> list[Placement] | None:
+    def moves_for(
+        self, wanted: Placement, most: int, relax: Relax | None = None
+    ) -> list[Placement] | None:
         """Return up to so many moves after which a placement fits, or None.
 
-        Each fits in turn, and beside the wanted placement. The ledger is left as it was.
+        Each fits in turn, and beside the wanted placement. The ledger is left as it was. With
+        `relax`, a chain that has nowhere to go may have others make way for it too.
         """
-        ledger, network = self.ledger, self.ledger.network
         self._made, self._most, self._searches = [], most, PARAMS.clearing_searches
+        self._relax = relax
+        self.obstacle = self._add_and_clear(wanted)
+        moves = [new for _, new in self._made]
+        self._roll_back(0)
+        self.ledger.remove(wanted)
+        return moves if self.obstacle is None else None
+
+    def _add_and_clear(self, wanted: Placement, off: Held | None = None) -> Held | Resource | None:
+        """Add a placement, and move others until it fits. Return what could not be cleared."""
+        ledger, network = self.ledger, self.ledger.network
         unopened = {Resource("instance", i) for i in instances_of(wanted) - ledger.instances.keys()}
         pools = (Pool(wanted.path[step.hop], step.function, None) for step in wanted.steps)
         sizes = {pool: len(ledger.rooms(*pool)) for pool in pools}
-        with ExitStack() as undo:
-            ledger.add(wanted)
-            undo.callback(ledger.remove, wanted)
-            undo.callback(self._roll_back, 0)
-            undo.enter_context(barring(ledger, unopened))
+        cores_before = ledger.cores_left.copy()
+        ledger.add(wanted)
+        with barring(ledger, unopened):
             for resource in list(ledger.holdings(wanted.chain.id)):
-                self.obstacle = resource
+                if resource == off:
+                    continue
                 if not self._relieve(resource, wanted, self._excess(resource, sizes)):
-                    return None
+                    return resource
             for node in dict.fromkeys(wanted.path[step.hop] for step in wanted.steps):
-                self.obstacle = Resource("compute", node)
-                while ledger.cores_left[network.node_index[node]] < 0:
-                    if not any(
-                        map(self._close, sorted(self.closable(node, wanted), key=self.tenants))
-                    ):
-                        return None
-            return [new for _, new in self._made]
+                row = network.node_index[node]
+                while ledger.cores_left[row] < min(0, cores_before[row]):
+                    idlest_first = sorted(self.closable(node, wanted), key=self.tenants)
+                    if not any(map(self._close, idlest_first)):
+                        return Resource("compute", node)
+        return None
 
     def closable(self, node: str, wanted: Placement | None = None) -> Iterator[Instance]:
         """Yield the instances on a node that hold cores, and that only movable chains use."""
@@ -107,6 +120,8 @@ class Clearing:
                 min(enough, key=loads.__getitem__) if enough else max(loads, key=loads.__getitem__)
             )
             del loads[chain]
+            if chain not in self._holders(resource):  # It has made way for another meanwhile.
+                continue
             # A pool that has outgrown its node only seems to have room.
             site = {Resource("site", *resource[:2])} if isinstance(resource, Pool) else set()
             with barring(self.ledger, site):
@@ -119,7 +134,8 @@ class Clearing:
         if length + len(tenants) > self._most:
             return False
         with barring(self.ledger, {Resource("instance", instance.id)}):
-            if all(self._move(chain, instance.id) for chain in tenants):
+            staying = (chain for chain in tenants if chain in self._holders(instance.id))
+            if all(self._move(chain, instance.id) for chain in staying):
                 return True
         self._roll_back(length)
         return False
@@ -137,7 +153,31 @@ class Clearing:
             ledger.add(old)
             ledger.remove(new)
         self._searches -= 1
-        return False
+        return self._searches > 0 and self._push(old, off)
+
+    def _push(self, old: Placement, off: Held) -> bool:
+        """Move a chain to where others must first make way for it. Those can push nobody."""
+        ledger, id, length = self.ledger, old.chain.id, len(self._made)
+        if self._relax is None or isinstance(off, Pool) or kept_steps(old, ledger.network):
+            return False
+        name = off if isinstance(off, str) else list(ledger.network.links)[off // 2]
+        with barring(ledger, {Resource("instance" if isinstance(off, str) else "link", name)}):
+            with ledger.without(id):
+                new = self._relax(old.chain)
+            if new is None:
+                return False
+            relax, self._relax = self._relax, None
+            self.movable.remove(id)
+            is_clear = self._add_and_clear(new, off) is None and len(self._made) < self._most
+            self.movable.add(id)
+            self._relax = relax
+        if is_clear:
+            ledger.remove(old)
+            self._made.append((old, new))
+        else:
+            self._roll_back(length)
+            ledger.remove(new)
+        return is_clear
 
     def _roll_back(self, length: int) -> None:
         while len(self._made) > length:

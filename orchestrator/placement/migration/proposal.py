@@ -97,7 +97,9 @@ class _Reoptimization:
 
     def on_fixed_routes(self, budget: Budget) -> MoveSequence:
         """Return the moves toward a solution of the restricted problem."""
-        keeping = replace(self, without=[*self.without, "parking"])  # A parked chain takes a detour.
+        keeping = replace(
+            self, without=[*self.without, "parking"]
+        )  # A parked chain takes a detour.
         return keeping._migrate(self._plan_fixed_routes, budget)
 
     def on_any_routes(self, budget: Budget) -> MoveSequence:

@@ -2,7 +2,8 @@
 
 The one-chain search runs as if full links, instances and nodes had room, at a price for each move
 that this is likely to take. `Clearing` then looks for those moves. If it fails, what was in its way
-gets dearer, and the search runs again.
+gets dearer, and the search runs again. If no attempt works, all are repeated as ejection chains of
+depth two: a chain that is in the way, and has nowhere to go, has room made for it likewise.
 """
 
 import math
@@ -18,7 +19,7 @@ from orchestrator.model.chain import Chain
 from orchestrator.model.ledger import TOLERANCE, Ledger, Pool, Resource
 from orchestrator.model.plan import Placement, Step
 from orchestrator.model.verifier import placement_faults
-from orchestrator.placement.migration.clearing import Clearing, Held
+from orchestrator.placement.migration.clearing import Clearing, Held, Relax
 from orchestrator.placement.migration.instance_ids import InstanceIds
 from orchestrator.placement.migration.params import PARAMS
 from orchestrator.placement.migration.sequence import MoveSequence
@@ -33,19 +34,31 @@ def make_room(
     if not movable or max_moves < 1:
         return None
     sequence, most = MoveSequence(ledger), min(max_moves, PARAMS.max_cleared)
-    scratch, known = sequence.ledger, set(ledger.instances)
-    relaxation = _Relaxation(chain, clearing := Clearing(scratch, movable), most)
+    clearing = Clearing(sequence.ledger, movable)
+
+    def relax(other: Chain) -> Placement | None:
+        return _Relaxation(other, clearing, most).cheapest()
+
+    is_made = any(_clear_for(chain, sequence, clearing, most, each) for each in (None, relax))
+    return sequence if is_made else None
+
+
+def _clear_for(
+    chain: Chain, sequence: MoveSequence, clearing: Clearing, most: int, relax: Relax | None
+) -> bool:
+    scratch, known = sequence.ledger, set(sequence.ledger.instances)
+    relaxation = _Relaxation(chain, clearing, most)
     for _ in range(PARAMS.room_attempts):
         if (wanted := relaxation.cheapest()) is None:
             break
-        if moves := clearing.moves_for(wanted, most):
+        if moves := clearing.moves_for(wanted, most, relax):
             ids = InstanceIds(known, scratch)
             is_made = all(sequence.move(each, ids) for each in moves)
             if is_made and not placement_faults(ids.rename(wanted), scratch):
-                return sequence
+                return True
             sequence.roll_back(0)
         relaxation.failures[clearing.obstacle] += 1
-    return None
+    return False
 
 
 class _Relaxation:

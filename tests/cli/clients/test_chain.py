@@ -177,7 +177,7 @@ def test_show_tells_the_packets_in_and_delivered(sfc, controller):
 
 
 def test_the_moves_that_make_room_are_shown_before_and_after(sfc, tmp_path):
-    add = "chain add --source a --destination c --bandwidth 600 --id"
+    add = "chain add --source a --destination c --bandwidth 600 --functions= --id"
     urgent = "urgent --max-latency 1 --priority 1 --match protocol=udp"
     with running_controller(TRIANGLE, tmp_path, arguments=["--moves-per-arrival", "0.5"]) as live:
         at = "--api", live.api, "--token-file", str(live.state_dir / "admin.token")
