@@ -5,8 +5,8 @@ python -m benchmarks.best ablate [WORKLOAD[=SECONDS]]... [--rules R]... [--seeds
 python -m benchmarks.best race [WORKLOAD]...
 python -m benchmarks.best small [--cases 100] [--rules R]...
 
-A WORKLOAD is a name in `WORKLOADS`, `few-cores-SEED`, `uneven-SEED`, or a scenario file. Seconds are
-those of the processor, summed over both threads, so that other work matters little.
+A WORKLOAD is a name in `WORKLOADS`, `few-cores-SEED`, `uneven-SEED`, or a scenario file. Seconds
+are those of the processor, summed over both threads, so that other work matters little.
 """
 
 import argparse
