@@ -327,7 +327,7 @@ class Controller:
         self._instances.check_ports(switch)
 
     def on_in_step(self, switch: SwitchState) -> None:
-        self._switches.last_arrival = self._scheduler.now()
+        self._switches.note_arrival(switch)
         self._containment.unguarded.discard(switch.node)
         self._prober.welcome(switch)
         self._hosts.welcome(switch)

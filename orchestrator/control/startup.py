@@ -49,7 +49,9 @@ class Startup:
         connected = [switch for switch in self._switches.by_node.values() if switch.connected]
         if not connected:
             return "no switch is connected"
-        if behind := next((switch for switch in connected if not switch.in_step), None):
+        late = [switch for switch in connected if not switch.in_step]
+        awaited = (switch for switch in late if len(late) == len(connected) or not switch.is_flapping)
+        if behind := next(awaited, None):
             return behind.problem or f"switch {behind.node} is not in step yet"
         if not self._discovered.done:
             return "looking for the switches and links"
@@ -62,7 +64,7 @@ class Startup:
         if self._discovered.done:
             return True
         switches = self._switches.by_node.values()
-        coming = any(switch.connected and not switch.problem for switch in switches)
+        coming = any(s.connected and not (s.problem or s.is_flapping) for s in switches)
         return not coming and self._scheduler.now() > self._began + DISCOVERY_SECONDS
 
     def handover(self) -> Handover:

@@ -5,7 +5,6 @@ import logging
 import os
 import signal
 import subprocess
-import tempfile
 import threading
 from collections.abc import Mapping
 from typing import Annotated
@@ -16,6 +15,7 @@ from orchestrator.drivers import templates
 from orchestrator.drivers.interface import DriverError, Ports
 from orchestrator.drivers.options import ONE_OR_MANY, Macs, Options, port_name, read_options
 from orchestrator.drivers.output import last_line, last_lines
+from orchestrator.drivers.scratch import scratch_file
 from orchestrator.drivers.templates import Command, fill
 from orchestrator.model.network import Function, Network
 from orchestrator.model.plan import Instance
@@ -39,11 +39,15 @@ class _CommandOptions(Options):
     timeout: float = Field(30, gt=0, le=3600)
 
 
+class _NotRunError(DriverError):
+    """A command could not even begin, which says nothing of its instance."""
+
+
 class _Output:
     """What a command writes. In files, since a daemon that it leaves would hold a pipe open."""
 
-    def __init__(self) -> None:
-        self.printed, self.errors = (tempfile.TemporaryFile() for _ in range(2))  # noqa: SIM115
+    def __init__(self, may_grow: bool = False) -> None:
+        self.printed, self.errors = scratch_file(may_grow), scratch_file(may_grow)
         self.ports_line: str | None = None
 
     def last_words(self) -> str:
@@ -76,7 +80,7 @@ class CommandDriver:
         return None
 
     def start(self, instance: Instance) -> Ports:
-        values, output = templates.values_of(instance, self._network), _Output()
+        values, output = templates.values_of(instance, self._network), _Output(may_grow=True)
         with self._lock:
             self._outputs[instance.id] = output
             if len(self._outputs) > KEPT_OUTPUTS:
@@ -111,6 +115,8 @@ class CommandDriver:
             self._run("check", self._options.check, values, _Output())
         except DriverError as error:
             log.warning("instance %r: %s", instance.id, error)
+            if isinstance(error, _NotRunError):
+                raise
             return False
         return True
 
@@ -131,7 +137,7 @@ class CommandDriver:
         except subprocess.TimeoutExpired:
             raise DriverError(f"{what} did not end within {self._options.timeout:g} s") from None
         except (OSError, ValueError) as error:
-            raise DriverError(f"{what} cannot be run: {error}") from None
+            raise _NotRunError(f"{what} cannot be run: {error}") from None
         if status != 0:
             words = last_line(output.errors) or last_line(output.printed) or "no output"
             raise DriverError(f"{what} ended with status {status}: {words}")

@@ -39,7 +39,7 @@ class Workers:
     def __init__(self) -> None:
         self.store = ThreadPool("store", 1)
         self.drivers = ThreadPool("driver", 32)
-        self.checks = ThreadPool("check", 8)
+        self.checks = ThreadPool("check", 32)
         self.solvers = ThreadPool("solver", 4)
         """One each for a rescue, a re-optimization, a forecast and spare moves."""
 

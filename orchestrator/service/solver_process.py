@@ -9,7 +9,6 @@ import os
 import pickle
 import subprocess
 import sys
-import tempfile
 import threading
 import time
 from collections.abc import Iterator
@@ -18,6 +17,7 @@ from typing import Any
 
 from orchestrator.control.chains.solver_jobs import COMPILING, SOLVING
 from orchestrator.control.messages.effects import Solve
+from orchestrator.drivers.scratch import scratch_file
 from orchestrator.model.errors import FailedError
 from orchestrator.placement.budget import Budget, Progress
 
@@ -37,7 +37,7 @@ class SolverProcesses:
         root = Path(__file__).parents[2]
         paths = os.pathsep.join(filter(None, [os.environ.get("PYTHONPATH"), str(root)]))
         # A file, since under eventlet a write to the pipe of a dead process never returns.
-        with tempfile.TemporaryFile() as request:
+        with scratch_file() as request:
             pickle.dump(task, request)
             request.seek(0)
             process = subprocess.Popen(

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import partial
 
 from orchestrator.control.kernel.event_log import EventLog
 from orchestrator.control.kernel.journal import Journal, NotStoredError
@@ -42,6 +43,8 @@ from orchestrator.model.plan import Instance
 PORT_WAIT_SECONDS = 5.0
 LAST_WORDS_SECONDS = 2.0
 CHECKS_PER_SECOND = 20
+MAX_CHECKS_AT_ONCE = 8
+"""Periodic ones. Slow checks then come less often, and leave threads for instances that start."""
 OUTDATED = (
     "it still runs with the driver's options from before the scenario changed; "
     "docs/guides/functions.md says how to replace it"
@@ -201,18 +204,22 @@ class Instances:
 
     async def _keep_checking(self) -> None:
         scheduler, every = self._scheduler, self._options.check_every
+        under_way: set[InstanceState] = set()
         while True:
             states = list(self.states.values())
             await scheduler.sleep(0 if states else every)
             for state in states:
                 await scheduler.sleep(max(every / len(states), 1 / CHECKS_PER_SECOND))
-                scheduler.spawn(self._check(state))
+                await scheduler.until(lambda: len(under_way) < MAX_CHECKS_AT_ONCE)
+                if state not in under_way:
+                    under_way.add(state)
+                    scheduler.spawn(self._check(state)).then(partial(under_way.discard, state))
 
     async def _check(self, state: InstanceState) -> None:
         if state.status != "running" or state.ports is None:
             return
         try:
-            runs = await self._outbox.call(Check(state.instance, state.ports))
+            runs = await self._outbox.call(Check(state.instance, state.ports), is_optional=True)
         except FailedError:
             return  # A check that breaks proves nothing about the instance.
         if not runs and state.users:
@@ -226,7 +233,7 @@ class Instances:
 
     async def _explained(self, state: InstanceState, why: str) -> str:
         """Add the last line that the instance's program wrote."""
-        words = self._outbox.call(ReadLog(state.instance))
+        words = self._outbox.call(ReadLog(state.instance), is_optional=True)
         await self._scheduler.within(LAST_WORDS_SECONDS, [words])
         return f"{why}. Its last output: {words.result}" if words.result else why
 

@@ -53,6 +53,8 @@ from orchestrator.steering.rules import FOREIGN, GROUP_IDS, Rule
 
 STALL_SECONDS = 8.0
 RESYNC_SECONDS = 1.0
+FLAPS, STEADY_SECONDS = 3, 20.0
+"""A switch flaps from its third connection, unless so long has passed between two of them."""
 
 Errors = tuple[tuple[Change, str], ...]
 
@@ -140,7 +142,13 @@ class SwitchState:
         self._next: Future[BatchResult] | None = None
         self._quiet_since = self._sync_at = 0.0
         self._is_probing = False
+        self._flaps, self._opened_at = 0, 0.0
         self._fall_out_of_step()
+
+    @property
+    def is_flapping(self) -> bool:
+        """Nothing waits for such a switch to come into step."""
+        return self._flaps >= FLAPS and self._scheduler.now() < self._opened_at + STEADY_SECONDS
 
     @property
     def is_trusted(self) -> bool:
@@ -229,6 +237,9 @@ class SwitchState:
         self.connected, self.meters.most = True, event.max_meters
         self.max_groups = event.max_groups
         self.connections += 1
+        now = self._scheduler.now()
+        self._flaps = 1 + self._flaps * (now < self._opened_at + STEADY_SECONDS)
+        self._opened_at = now
         self.ports.by_number = {port.number: port for port in event.ports}
         self._sync_at = 0.0
         self._want_fixed_rules(self.ports.find_hosts())

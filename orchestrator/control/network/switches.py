@@ -52,6 +52,7 @@ class Switches:
         self.unknown: dict[int, None] = {}
         """Connected switches that the scenario does not name. They get no rules."""
         self.last_arrival = self._scheduler.now()
+        """When a switch that does not flap last connected, or came into step."""
         self.changes = 0
         """Grows whenever a switch connects or is lost."""
         self.duplicates: dict[SwitchState, str] = {}
@@ -107,7 +108,7 @@ class Switches:
             return None
         switch.open(event)
         self._awake[switch] = None
-        self.last_arrival = self._scheduler.now()
+        self.note_arrival(switch)
         if event.tables < len(TABLES):
             switch.close(f"switch {switch.node} has too few tables")
             switch.problem = f"it has {event.tables} flow tables; {len(TABLES)} are needed"
@@ -116,6 +117,10 @@ class Switches:
         if is_news:
             self._events.add("switch", f"switch {switch.node} is connected")
         return switch
+
+    def note_arrival(self, switch: SwitchState) -> None:
+        if not switch.is_flapping:
+            self.last_arrival = self._scheduler.now()
 
     def disconnect(self, datapath_id: int) -> None:
         self.unknown.pop(datapath_id, None)
@@ -176,7 +181,8 @@ class Switches:
 
     def is_syncing(self) -> bool:
         """Tell whether a connected switch is still on its way into step."""
-        return any(s.connected and not s.in_step and not s.problem for s in self._unsynced)
+        behind = (s for s in self._unsynced if s.connected and not s.in_step)
+        return any(not (switch.problem or switch.is_flapping) for switch in behind)
 
     def _sync(self) -> None:
         reading = 0

@@ -80,6 +80,9 @@ class Doctor:
             second = f"a second switch, at {address}," if address else "a second switch"
             message = f"{second} has its datapath id {switch.datapath_id:#018x}; give it another"
             yield Finding("error", subject, message)
+        if switch.is_flapping:
+            message = "its switch keeps connecting again; check its control channel and datapath id"
+            yield Finding("warning", subject, message)
         if switch.problem:
             yield Finding("error", subject, switch.problem)
         elif not switch.connected:

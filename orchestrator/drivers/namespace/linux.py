@@ -5,12 +5,12 @@ import os
 import shlex
 import signal
 import subprocess
-import tempfile
 import time
 from collections.abc import Callable, Collection, Iterable, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
+from orchestrator.drivers.scratch import scratch_file
 from orchestrator.model.errors import FailedError
 
 NAMESPACES = Path("/run/netns")
@@ -46,7 +46,7 @@ def run(
     arguments = [str(word) for word in command]
     try:
         # A file, since under eventlet a write to the pipe of a dead process never returns.
-        with tempfile.TemporaryFile() as given:
+        with scratch_file() as given:
             given.write(input.encode())
             given.seek(0)
             done = subprocess.run(

@@ -10,7 +10,7 @@ import sqlite3
 import tempfile
 import zlib
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 
 from orchestrator.store.interface import FORMAT_VERSION, Changes, Record, StoreError
@@ -69,12 +69,13 @@ def read_file(path: Path) -> dict[str, Record]:
         except sqlite3.OperationalError as error:
             if error.sqlite_errorcode != sqlite3.SQLITE_READONLY_ROLLBACK:
                 raise
-        # A crash cut a commit short. Reading rolls it back, so read a copy.
-        with tempfile.TemporaryDirectory() as folder:
+        # A crash cut a commit short. Reading rolls it back, so read a copy if there is room for one.
+        with suppress(OSError), tempfile.TemporaryDirectory() as folder:
             copy = Path(folder, "store")
             shutil.copyfile(beside(path, "-journal"), beside(copy, "-journal"))
             shutil.copyfile(path, copy)
             return _read_checked(copy, "rw", path)
+        return _read_checked(path, "rw", path)
 
 
 def write_file(path: Path, records: Changes, *, keep_old: Path | None = None) -> None:

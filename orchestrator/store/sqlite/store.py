@@ -28,6 +28,7 @@ class SqliteStore:
             self._database = resources.enter_context(closing(sqlite_file.connect(path)))
             # A journal that is kept and zeroed spares each commit a sync of the folder.
             self._database.executescript("PRAGMA journal_mode = PERSIST; PRAGMA synchronous = FULL")
+            self._database.execute("PRAGMA temp_store = MEMORY")
             self._resources = resources.pop_all()
 
     def campaign(
