@@ -25,6 +25,7 @@ from orchestrator.control.chains.reoptimizer import Reoptimizer
 from orchestrator.control.chains.reporter import Reporter
 from orchestrator.control.chains.requests import Requests
 from orchestrator.control.chains.retry_queue import RetryQueue
+from orchestrator.control.chains.searches import Searches
 from orchestrator.control.kernel.event_log import EventLog
 from orchestrator.control.kernel.journal import Journal
 from orchestrator.control.kernel.outbox import Outbox
@@ -147,15 +148,17 @@ class Controller:
         reclassifier = Reclassifier(network, addresses, switches, instances, hosts)
         keeper = Keeper(
             network, ledger, options, scheduler, events, instances, registry, queue, allocator)
-        method = Method(ledger, options, scheduler, outbox, events, registry)
+        searches = Searches(scheduler, outbox)
+        method = Method(ledger, options, scheduler, outbox, events, registry, searches)
         placer = Placer(
-            network, ledger, method, scheduler, metrics, availability, switches, instances, keeper)
+            network, ledger, method, scheduler, metrics, availability, switches, instances, keeper,
+            searches)
         installer = Installer(
             ledger, options, scheduler, journal, availability, switches, instances, hosts,
             registry, allocator, classifier, reclassifier)
         reconciler = Reconciler(
             scheduler, locks, journal, Reporter(events, metrics), availability, discovered,
-            switches, registry, queue, allocator, classifier, keeper, placer, installer)
+            switches, registry, queue, allocator, classifier, keeper, placer, installer, searches)
         self._failures = FailureHandler(
             ledger, scheduler, outbox, events, availability, discovered, registry, queue,
             allocator, classifier, reclassifier, reconciler)
@@ -175,10 +178,10 @@ class Controller:
         allowance = (handover and handover.allowance) or MoveAllowance(options.moves_per_arrival)
         self._rebalancer = Rebalancer(
             replace(allowance), ledger, scheduler, locks, outbox, events, metrics, registry, method,
-            placer, reconciler, migrator)
+            placer, reconciler, migrator, searches)
         requests = Requests(
             network, ledger, scheduler, locks, journal, events, metrics, availability, registry,
-            classifier, placer, reconciler, containment, self._rebalancer)
+            classifier, placer, reconciler, containment, self._rebalancer, searches)
         reoptimizer = Reoptimizer(
             ledger, options, scheduler, locks, outbox, events, metrics, discovered, registry,
             migrator)

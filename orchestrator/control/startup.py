@@ -50,7 +50,9 @@ class Startup:
         if not connected:
             return "no switch is connected"
         late = [switch for switch in connected if not switch.in_step]
-        awaited = (switch for switch in late if len(late) == len(connected) or not switch.is_flapping)
+        awaited = (
+            switch for switch in late if len(late) == len(connected) or not switch.is_flapping
+        )
         if behind := next(awaited, None):
             return behind.problem or f"switch {behind.node} is not in step yet"
         if not self._discovered.done:

@@ -15,6 +15,7 @@ from orchestrator.control.messages.effects import (
     ReadLog,
     Returned,
     Save,
+    Search,
     Solve,
     Start,
     StopOrphan,
@@ -29,6 +30,7 @@ from orchestrator.service.encoding import encode
 from orchestrator.service.solver_process import SolverProcesses
 from orchestrator.service.threads import ThreadPool
 from orchestrator.store.interface import Store
+from orchestrator.store.threads import run_blocking
 
 log = logging.getLogger("sfc")
 
@@ -42,6 +44,19 @@ class Workers:
         self.checks = ThreadPool("check", 32)
         self.solvers = ThreadPool("solver", 4)
         """One each for a rescue, a re-optimization, a forecast and spare moves."""
+        self.searches, self.retries = ThreadPool("search", 2), ThreadPool("retry", 1)
+
+    def pool_for(self, effect: Effect) -> ThreadPool:
+        match effect:
+            case Save():
+                return self.store
+            case Check():
+                return self.checks
+            case Solve():
+                return self.solvers
+            case Search():
+                return self.searches if effect.is_urgent else self.retries
+        return self.drivers
 
 
 class Finished(NamedTuple):
@@ -70,9 +85,7 @@ class Term:
         self._over, self.leads = False, leads
 
     def begin(self, call: Call) -> None:
-        workers = self._workers
-        pools = {Save: workers.store, Check: workers.checks, Solve: workers.solvers}
-        pools.get(type(call.effect), workers.drivers).submit(partial(self._finish, call))
+        self._workers.pool_for(call.effect).submit(partial(self._finish, call))
 
     def end(self) -> None:
         self._over = True
@@ -99,6 +112,8 @@ class Term:
             return self._store.commit(encode(effect.records))
         if isinstance(effect, Solve):
             return self._solvers.solve(effect)
+        if isinstance(effect, Search):
+            return run_blocking(effect.work)
         if isinstance(effect, StopOrphan):
             return stop_orphan(effect.instance)
         driver = self._drivers[effect.instance.function]

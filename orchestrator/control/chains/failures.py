@@ -16,7 +16,7 @@ from orchestrator.control.chains.state import ChainState, NeighbourState, PathSt
 from orchestrator.control.kernel.event_log import EventLog
 from orchestrator.control.kernel.outbox import Outbox
 from orchestrator.control.kernel.scheduler import Future, Scheduler
-from orchestrator.control.messages.effects import Solve
+from orchestrator.control.messages.effects import Search, Solve
 from orchestrator.control.network.availability import Availability, ResourceFailure
 from orchestrator.control.network.switch import Errors, SwitchState
 from orchestrator.control.network.switches import RuleRef
@@ -74,7 +74,7 @@ class FailureHandler:
             if (version := state.working) and (why := refusal(version.transit + version.entries)):
                 reason = f"switch {switch.node} refused a rule: {why}"
                 self._reconciler.mark_failed(state, version, reason, unsafe=False)
-                self._scheduler.spawn(self._reconciler.reconcile(state))
+                self._scheduler.hurry(self._reconciler.reconcile(state))
         for rule, why in rules.items():
             if is_exit(rule):
                 self._close_exits(switch, rule, f"switch {switch.node} refused a rule: {why}")
@@ -96,7 +96,7 @@ class FailureHandler:
             is_due = state in (None, owner) or missing.priority >= EXIT_FRAGMENTS
             if owner and is_due and version in owner.versions():
                 self._reconciler.mark_failed(owner, version, why, unsafe=True)
-                self._scheduler.spawn(self._reconciler.reconcile(owner))
+                self._scheduler.hurry(self._reconciler.reconcile(owner))
 
     def check_meters(self, switch: SwitchState) -> None:
         """Have the paths made afresh whose meters do not suit a switch as it has connected."""
@@ -124,16 +124,16 @@ class FailureHandler:
                 self._reconciler.review_kept(state)
         broken.sort(key=lambda state: isinstance(state, NeighbourState))
         if kind == "compute":
-            self._scheduler.spawn(self._rescue(broken))
+            self._scheduler.hurry(self._rescue(broken))
         else:
             for state in broken:
-                self._scheduler.spawn(self._reconciler.reconcile(state))
+                self._scheduler.hurry(self._reconciler.reconcile(state))
 
     async def _rescue(self, states: list[PathState]) -> None:
         await self._discovered
         hints = await self._hints([state.serving.placement for state in states if state.serving])
         for state in sorted(states, key=lambda state: state.chain.id not in hints):
-            self._scheduler.spawn(
+            self._scheduler.hurry(
                 self._reconciler.reconcile(state, Attempt(hints.get(state.chain.id)))
             )
 
@@ -141,14 +141,12 @@ class FailureHandler:
         """Where greedy would strand chains, let the restricted ILP try their own routes."""
         ledger = self._registry.at_rest(self._ledger, keep_idle=True)
         stranded = [each for each in lost if not ledger.placements_of(each.chain.id)]
-        trial, fitted = ledger.copy(), []
-        for placement in stranded:
-            if isinstance(found := allocate(placement.chain, trial), Placement):
-                trial.add(found)
-                fitted.append(placement)
-        if len(stranded) < 2 or len(fitted) == len(stranded):
+        if len(stranded) < 2:
             return {}
         try:
+            fitted = await self._outbox.call(Search(partial(_fitted_greedily, ledger, stranded)))
+            if len(fitted) == len(stranded):
+                return {}
             work = partial(rescue, ledger, stranded)
             rescued = await self._outbox.call(Solve(work, RESCUE_SECONDS))
         except FailedError as error:
@@ -158,6 +156,15 @@ class FailureHandler:
             return {}
         ids = InstanceIds(ledger.instances, self._ledger)
         return {placement.chain.id: Hint(placement, ids) for placement in rescued}
+
+
+def _fitted_greedily(ledger: Ledger, stranded: list[Placement]) -> list[Placement]:
+    trial, fitted = ledger.copy(), []
+    for placement in stranded:
+        if isinstance(found := allocate(placement.chain, trial), Placement):
+            trial.add(found)
+            fitted.append(placement)
+    return fitted
 
 
 def _bandwidth(placements: Iterable[Placement]) -> float:

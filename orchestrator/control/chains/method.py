@@ -1,10 +1,11 @@
 """The operator's online method: asking it, making its forecasts, and standing in if it fails."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
 from orchestrator.control.chains.registry import Registry
+from orchestrator.control.chains.searches import Allocate, Searches
 from orchestrator.control.chains.solver_jobs import BACKGROUND_SECONDS, make_forecast
 from orchestrator.control.chains.state import Phase
 from orchestrator.control.kernel.event_log import EventLog
@@ -34,6 +35,7 @@ class Method:
     _outbox: Outbox
     _events: EventLog
     _registry: Registry
+    _searches: Searches
 
     def __post_init__(self) -> None:
         options = self._options
@@ -76,23 +78,24 @@ class Method:
         self._is_forecasting = False
         self._forecast_if_due()
 
-    def preview(self, chain: Chain, ledger: Ledger) -> Placement | Rejection:
-        """Place a chain on another ledger. A user's allocator sees only the real one."""
-        return (greedy.allocate if self.is_custom else self._allocate)(chain, ledger)
+    @property
+    def preview(self) -> Allocate:
+        """What places a chain on another ledger. A user's allocator sees only the real one."""
+        return greedy.allocate if self.is_custom else self._allocate
 
-    def admit(self, chain: Chain) -> Placement | Rejection:
+    def admit(self, chain: Chain, purpose: Hashable) -> Placement | Rejection:
         """Place a chain that has never run. May raise AllocatorError."""
-        return self._allocate(chain, self._ledger)
+        return self._searches.run(self._allocate, chain, self._ledger, ("method", purpose))
 
-    def place_again(self, chain: Chain) -> Placement | Rejection:
+    def place_again(self, chain: Chain, purpose: Hashable) -> Placement | Rejection:
         """Place a chain that has run. Greedy stands in for an allocator that does not."""
         if not self.is_custom:
-            return self.admit(chain)
-        found = greedy.allocate(chain, self._ledger)
+            return self.admit(chain, purpose)
+        found = self._searches.run(greedy.allocate, chain, self._ledger, ("greedy", purpose))
         if isinstance(found, Rejection) and found.constraint != "work_limit":
             return found
         try:
-            if isinstance(preferred := self._within_allowance(chain), Placement):
+            if isinstance(preferred := self._within_allowance(chain, purpose), Placement):
                 return preferred
             cause = f"allocator: {self._options.method} rejected it: {preferred.reason}"
         except AllocatorError as error:
@@ -102,13 +105,13 @@ class Method:
         self._events.add("allocator", f"{cause}; greedy stands in", chain.id)
         return found
 
-    def _within_allowance(self, chain: Chain) -> Placement | Rejection:
+    def _within_allowance(self, chain: Chain, purpose: Hashable) -> Placement | Rejection:
         began = self._scheduler.now()
         if began >= self._period_ends:
             self._spent, self._period_ends = 0.0, began + PERIOD_SECONDS
         if self._spent >= ALLOWANCE_SECONDS:
             raise AllocatorError(self._options.method, "has used up its time for moves and repairs")
         try:
-            return self.admit(chain)
+            return self.admit(chain, purpose)
         finally:
             self._spent += self._scheduler.now() - began

@@ -3,11 +3,13 @@
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import combinations, islice
 from typing import NamedTuple
 
 from orchestrator.control.chains.keeper import Keeper, Members, job_of
 from orchestrator.control.chains.method import Method
+from orchestrator.control.chains.searches import Searches
 from orchestrator.control.chains.state import Cause, NeighbourState, PathState
 from orchestrator.control.kernel.scheduler import Scheduler
 from orchestrator.control.messages.metrics import Metrics
@@ -49,6 +51,8 @@ class Attempt(NamedTuple):
     """A new instance could not be started or stored."""
     to_bypass: frozenset[str] = frozenset()
     """Functions that keep failing to start."""
+    is_retry: bool = False
+    """Nothing new has happened to the chain, and nobody waits for it."""
 
 
 FIRST_ATTEMPT = Attempt()
@@ -56,7 +60,10 @@ FIRST_ATTEMPT = Attempt()
 
 @dataclass(eq=False)
 class Placer:
-    """Decides where chains and neighbour routes go. It changes nothing."""
+    """Decides where chains and neighbour routes go. It changes nothing.
+
+    What searches for a chain must be called within a decision of `Searches`.
+    """
 
     _network: Network
     _ledger: Ledger
@@ -67,13 +74,25 @@ class Placer:
     _switches: Switches
     _instances: Instances
     _keeper: Keeper
+    _searches: Searches
 
     def __post_init__(self) -> None:
         self._trees: dict[str, dict[str, tuple[str, str]]] = {}
         self._trees_for = -1
         self._empty = Ledger(self._network)
 
-    def candidates(
+    def choose(
+        self, state: PathState, cause: Cause, attempt: Attempt
+    ) -> tuple[Chain, Placement | Rejection]:
+        """Return the best way to carry a chain and the form that it serves, or why there is none."""
+        rejected = []
+        for chain, found in self._candidates(state, cause, attempt):
+            if isinstance(found, Placement):
+                return chain, found
+            rejected.append((chain, found))
+        return rejected[0]
+
+    def _candidates(
         self, state: PathState, cause: Cause, attempt: Attempt
     ) -> Iterator[tuple[Chain, Placement | Rejection]]:
         """Yield the ways to carry a chain, best first, each with the form that it serves."""
@@ -106,8 +125,14 @@ class Placer:
 
     def fits(self, chain: Chain) -> bool:
         """Tell whether there is room for a new chain, whatever the method would make of it."""
+        return isinstance(self._by_greedy(chain), Placement)
+
+    def _by_greedy(self, chain: Chain) -> Placement | Rejection:
         with self.limits_of(chain, self._ledger):
-            return isinstance(greedy.allocate(chain, self._ledger), Placement)
+            return self._searches.run(greedy.allocate, chain, self._ledger, "fits")
+
+    def _why_never(self, chain: Chain) -> Rejection | None:
+        return why_never(chain, self._empty, partial(self._searches.run, purpose="never"))
 
     def limits_of(self, chain: Chain, ledger: Ledger) -> AbstractContextManager[None]:
         """Bar, during a block, what the switches cannot do for one chain."""
@@ -115,11 +140,10 @@ class Placer:
 
     def lacks_room(self, chain: Chain) -> bool:
         """Tell whether it may be other chains that keep a new one out."""
-        with self.limits_of(chain, self._ledger):
-            found = greedy.allocate(chain, self._ledger)
+        found = self._by_greedy(chain)
         if isinstance(found, Placement) or found.constraint in ("connectivity", "work_limit"):
             return False
-        return why_never(chain, self._empty) is None
+        return self._why_never(chain) is None
 
     def place(
         self, chain: Chain, state: PathState | None = None, attempt: Attempt = FIRST_ATTEMPT
@@ -135,7 +159,7 @@ class Placer:
         self._metrics.seconds["place"].add(self._scheduler.now() - began)
         if isinstance(found, Placement):
             return found
-        if found.constraint != "work_limit" and (never := why_never(chain, self._empty)):
+        if found.constraint != "work_limit" and (never := self._why_never(chain)):
             return never
         errors = self._instances.start_errors
         notes = [errors[name] for name in dict.fromkeys(chain.functions) if name in errors]
@@ -226,18 +250,25 @@ class Placer:
                 return ordered
         if avoidable := {id for _, ids in obstacles for id in ids}.difference(*members.values()):
             with barring(self._ledger, {Resource("instance", id) for id in avoidable}):
-                afresh = self._cheapest(chain, state, members, opening)
+                afresh = self._cheapest(chain, state, members, opening, is_afresh=True)
             return afresh if isinstance(afresh, Placement) else found
         return found
 
     def _cheapest(
-        self, chain: Chain, state: PathState | None, members: Members, opening: bool
+        self,
+        chain: Chain,
+        state: PathState | None,
+        members: Members,
+        opening: bool,
+        is_afresh: bool = False,
     ) -> Placement | Rejection:
         if members or not opening:
-            return allocate_keeping(chain, self._ledger, members, opening=opening)
+            keeping = partial(allocate_keeping, kept=members, opening=opening)
+            purpose = *members.items(), opening, is_afresh
+            return self._searches.run(keeping, chain, self._ledger, purpose)
         if state and state.has_run:
-            return self._method.place_again(chain)
-        return self._method.admit(chain)
+            return self._method.place_again(chain, is_afresh)
+        return self._method.admit(chain, is_afresh)
 
     def _in_order_of(
         self, old: Placement, chain: Chain, state: PathState, members: Members, opening: bool

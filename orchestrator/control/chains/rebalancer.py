@@ -1,7 +1,7 @@
 """`--moves-per-arrival`: moves that make room for an arrival, and spare ones that save cost."""
 
 from collections.abc import AsyncIterator, Callable, Iterator
-from contextlib import asynccontextmanager, contextmanager
+from contextlib import asynccontextmanager, contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -11,19 +11,20 @@ from orchestrator.control.chains.migrator import MOVING, Migrator, Move
 from orchestrator.control.chains.placer import Placer
 from orchestrator.control.chains.reconciler import Reconciler
 from orchestrator.control.chains.registry import Registry
+from orchestrator.control.chains.searches import Allocate, Searches
 from orchestrator.control.chains.solver_jobs import BACKGROUND_SECONDS, suggest_few
 from orchestrator.control.chains.state import ChainState, Phase
 from orchestrator.control.kernel.event_log import EventLog
 from orchestrator.control.kernel.outbox import Outbox
 from orchestrator.control.kernel.scheduler import Future, KeyedLock, Scheduler
-from orchestrator.control.messages.effects import Solve
+from orchestrator.control.messages.effects import Search, Solve
 from orchestrator.control.messages.metrics import Metrics
 from orchestrator.model.chain import Chain
 from orchestrator.model.errors import FailedError
 from orchestrator.model.ledger import Ledger
 from orchestrator.model.plan import Placement, Rejection
 from orchestrator.placement.migration.room import make_room
-from orchestrator.placement.migration.sequence import Proposal
+from orchestrator.placement.migration.sequence import MoveSequence, Proposal
 from orchestrator.placement.online.allowance import MoveAllowance
 
 TURN_SECONDS = 15.0
@@ -61,6 +62,7 @@ class Rebalancer:
     _placer: Placer
     _reconciler: Reconciler
     _migrator: Migrator
+    _searches: Searches
 
     def __post_init__(self) -> None:
         self._clearing: list[Future[None]] = []
@@ -95,23 +97,25 @@ class Rebalancer:
 
     # Making room
 
-    def may_help(self, chain: Chain) -> bool:
-        return bool(self.allowance.per_arrival) and self._placer.lacks_room(chain)
+    async def may_help(self, chain: Chain) -> bool:
+        lacks_room = partial(self._placer.lacks_room, chain)
+        return bool(self.allowance.per_arrival) and await self._searches.decide(lacks_room)
 
-    def plan_room(self, chain: Chain, is_counted: bool = True) -> Room | None:
+    async def plan_room(self, chain: Chain, is_counted: bool = True) -> Room | None:
         """Find the moves that would admit a chain now. Change nothing."""
         if (most := self.allowance.left(more_arrivals=not is_counted)) < 1:
             return None
         ledger, running = self._registry.at_rest(self._ledger), self._migrator.movable()
+        work = partial(_room_for, chain, ledger, running, most, self._method.preview)
         with self._placer.limits_of(chain, ledger):
-            sequence = make_room(chain, ledger, running, most)
-        if sequence is None:
-            return None
+            planned = await self._outbox.call(Search(work))
         states = self._registry.chains
+        if planned is None or not planned[0].moves.keys() <= states.keys():
+            return None
+        sequence, found = planned
         moves = [Move(states[id], running[id], new) for id, new in sequence.moves.items()]
         if not all(self._placer.is_seamless(move.state, move.after) for move in moves):
             return None
-        found = self._method.preview(chain, sequence.ledger)
         return Room(moves, set(ledger.instances), sequence.ledger, -sequence.saving, found)
 
     @asynccontextmanager
@@ -137,15 +141,19 @@ class Rebalancer:
 
     async def _clear_for(self, chain: Chain) -> list[Move]:
         # Moves that were under way may have freed the room.
-        if self._placer.fits(chain) or not (room := self.plan_room(chain)):
+        if await self._searches.decide(partial(self._placer.fits, chain)):
             return []
         self._clearing = [cleared := Future[None]()]
-        self.allowance.moves += len(room.moves)
-        why = f"to make room for chain {chain.id}"
-        made = await self._migrator.carry_out(room.moves, room.known, "room", why)
-        self.allowance.moves -= len(room.moves) - len(made)
-        cleared.finish()
-        return made
+        try:
+            if not (room := await self.plan_room(chain)):
+                return []
+            self.allowance.moves += len(room.moves)
+            why = f"to make room for chain {chain.id}"
+            made = await self._migrator.carry_out(room.moves, room.known, "room", why)
+            self.allowance.moves -= len(room.moves) - len(made)
+            return made
+        finally:
+            cleared.finish()
 
     async def _go_back(self, made: list[Move], chain: Chain) -> None:
         await self._migrator.undo(made, "undo", f"chain {chain.id} was not admitted after all")
@@ -156,9 +164,11 @@ class Rebalancer:
             await self._scheduler.until(partial(_has_had_its_turn, state))
         for state in arrivals:
             is_waiting = not (state.has_run or state.deleted) and self._reconciler.may_serve(state)
-            if is_waiting and self.may_help(state.chain):
-                async with self.making_room(state.chain, partial(getattr, state, "has_run")):
-                    await self._reconciler.reconcile(state)
+            if is_waiting and await self.may_help(state.chain):
+                with suppress(FailedError):
+                    async with self.making_room(state.chain, partial(getattr, state, "has_run")):
+                        if placed := await self._reconciler.reconcile(state):
+                            await placed
                 await self._scheduler.sleep(0)
         self._begin_round_if_due(arrivals[-1].chain)
 
@@ -187,6 +197,13 @@ class Rebalancer:
             kept = await self._migrator.lower_the_cost(checked, "spare", why)
             before, after = self._migrator.costs(kept)
             self._metrics.savings += max(0.0, before - after)
+
+
+def _room_for(
+    chain: Chain, ledger: Ledger, running: dict[str, Placement], most: int, allocate: Allocate
+) -> tuple[MoveSequence, Placement | Rejection] | None:
+    sequence = make_room(chain, ledger, running, most)
+    return None if sequence is None else (sequence, allocate(chain, sequence.ledger))
 
 
 def _has_had_its_turn(state: ChainState) -> bool:

@@ -8,6 +8,7 @@ in the `RetryQueue`.
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import partial
 
 from orchestrator.control.chains.classifier import Classifier
 from orchestrator.control.chains.installer import Installer, SupersededError
@@ -17,6 +18,7 @@ from orchestrator.control.chains.placer import FIRST_ATTEMPT, Attempt, Placer
 from orchestrator.control.chains.registry import Registry
 from orchestrator.control.chains.reporter import Reporter
 from orchestrator.control.chains.retry_queue import RetryQueue
+from orchestrator.control.chains.searches import Inquiry, PostponedError, Searches
 from orchestrator.control.chains.state import (
     CLEAN_UP_SECONDS,
     Cause,
@@ -36,7 +38,7 @@ from orchestrator.control.network.switch import BatchResult
 from orchestrator.control.network.switches import Switches, nodes_of
 from orchestrator.model.chain import Chain
 from orchestrator.model.errors import FailedError
-from orchestrator.model.plan import Placement
+from orchestrator.model.plan import Placement, Rejection
 from orchestrator.placement.online import AllocatorError
 from orchestrator.steering.flow_specs import traffic_of
 
@@ -70,10 +72,12 @@ class Reconciler:
     _keeper: Keeper
     _placer: Placer
     _installer: Installer
+    _searches: Searches
 
     def __post_init__(self) -> None:
         self.route_users: Counter[str] = Counter()
         """For each neighbour route, the serving and staged versions between its ends."""
+        self._searching: dict[PathState, Future[None]] = {}
 
     # What users ask for
 
@@ -219,7 +223,7 @@ class Reconciler:
     async def retry(self, delay: float) -> None:
         await self._scheduler.sleep(delay)
         due = self._queue.due()
-        await self.reconcile_all(due)
+        await self.reconcile_all(due, attempt=Attempt(is_retry=True))
         self._queue.end_round(len(due))
 
     async def reconcile_all(
@@ -242,20 +246,62 @@ class Reconciler:
     async def reconcile(
         self, state: PathState, attempt: Attempt = FIRST_ATTEMPT
     ) -> Future[None] | None:
-        """Bring a state as near to what is desired as there is room for. It returns as `move`."""
+        """Bring a state as near to what is desired as there is room for. It returns as `move`.
+
+        A long search goes on in the background and holds no lock. The result then covers it too.
+        """
         await self._discovered
+        inquiry = Inquiry()
+        while True:
+            try:
+                return await self._reconcile(state, attempt, inquiry)
+            except PostponedError as postponed:
+                if postponed.search:
+                    return self._search_later(state, attempt, inquiry, postponed)
+                await self._scheduler.sleep(0)
+
+    async def _reconcile(
+        self, state: PathState, attempt: Attempt, inquiry: Inquiry
+    ) -> Future[None] | None:
         async with self._locks.hold(state.key):
             retired = None
             if state.serving and state.serving.shed:
                 await self._scheduler.within(CLEAN_UP_SECONDS, state.serving.shed)
             if not state.deleted and (drift := self._drift(state)):
-                retired = await self._correct(state, *drift, attempt)
+                retired = await self._correct(state, *drift, attempt, inquiry)
             if state.deleted or self._drift(state) is None:
                 self._queue.discard(state)
                 state.reason = None
             else:
                 self._queue.add(state)
             return retired
+
+    def _search_later(
+        self, state: PathState, attempt: Attempt, inquiry: Inquiry, first: PostponedError
+    ) -> Future[None] | None:
+        async def search() -> None:
+            capacity, postponed = self._availability.capacity_changes, first
+            while True:
+                await self._searches.catch_up(inquiry, postponed, not attempt.is_retry)
+                try:
+                    retired = await self._reconcile(state, attempt, inquiry)
+                    break
+                except PostponedError as again:
+                    postponed = again
+            del self._searching[state]
+            if not state.deleted and self._drift(state):
+                self._queue.add(state)
+                self._queue.rest(state, inquiry.seconds)
+                if capacity != self._availability.capacity_changes:
+                    self._queue.retry_once_rested(state)
+            if retired:
+                await retired
+
+        if attempt.is_retry and self._queue.is_resting(state):
+            self._queue.retry_once_rested(state)
+        elif state not in self._searching:
+            self._searching[state] = self._scheduler.spawn(search())
+        return self._searching.get(state)
 
     def _drift(self, state: PathState) -> tuple[Cause, str] | None:
         """Return how a state differs from what is desired, and that in words."""
@@ -276,13 +322,19 @@ class Reconciler:
         return None
 
     async def _correct(
-        self, state: PathState, cause: Cause, why: str, attempt: Attempt
+        self, state: PathState, cause: Cause, why: str, attempt: Attempt, inquiry: Inquiry
     ) -> Future[None] | None:
         """A state with no traffic is tried again at once, since what failed is excluded by then."""
         failed_starts: Counter[str] = Counter()
         for number in range(1, MAX_ATTEMPTS + 1):
             try:
-                retired = await self._attempt(state, cause, why, attempt)
+                choose = partial(self._choose, state, cause, attempt)
+                if number == 1:
+                    with self._searches.answering(inquiry):
+                        chain, found = choose()
+                else:
+                    chain, found = await self._searches.decide(choose)
+                retired = await self._follow(state, chain, found, cause, why)
             except FailedError as error:
                 if isinstance(error, StartError) and error.function in state.chain.bypass:
                     failed_starts[error.function] += 1
@@ -302,25 +354,27 @@ class Reconciler:
         self._back_off(state, problem)
         return None
 
-    async def _attempt(
-        self, state: PathState, cause: Cause, why: str, attempt: Attempt
-    ) -> Future[None] | None:
+    def _choose(
+        self, state: PathState, cause: Cause, attempt: Attempt
+    ) -> tuple[Chain, Placement | Rejection]:
         if (guard := self._classifier.guards.get(state)) and guard.objection:
-            self._take_down(state, guard.objection)
-            return None
-        reasons = []
-        for chain, found in self._placer.candidates(state, cause, attempt):
-            if isinstance(found, Placement):
-                return await self.move(state, chain, found, cause, why)
-            reasons.append(found.reason)
-        if cause == "arrival" and isinstance(state, ChainState):
+            return state.chain, Rejection(state.chain, guard.objection)
+        return self._placer.choose(state, cause, attempt)
+
+    async def _follow(
+        self, state: PathState, chain: Chain, found: Placement | Rejection, cause: Cause, why: str
+    ) -> Future[None] | None:
+        if isinstance(found, Placement):
+            return await self.move(state, chain, found, cause, why)
+        may_serve = self.may_serve(state)
+        if may_serve and cause == "arrival" and isinstance(state, ChainState):
             self._reporter.rejected()
-        if not state.is_fulfilled:
-            self._take_down(state, reasons[0])
+        if not (may_serve and state.is_fulfilled):
+            self._take_down(state, found.reason)
         elif cause == "failure":  # It goes on bypassing.
-            self._requeue(state, reasons[0])
+            self._requeue(state, found.reason)
         else:
-            self._requeue(state, f"{why}, but it cannot move: {reasons[0]}")
+            self._requeue(state, f"{why}, but it cannot move: {found.reason}")
         return None
 
     def _back_off(self, state: PathState, error: FailedError) -> None:

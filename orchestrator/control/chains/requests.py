@@ -13,6 +13,7 @@ from orchestrator.control.chains.placer import Attempt, Placer
 from orchestrator.control.chains.rebalancer import Rebalancer
 from orchestrator.control.chains.reconciler import Reconciler
 from orchestrator.control.chains.registry import Registry
+from orchestrator.control.chains.searches import Searches
 from orchestrator.control.chains.state import (
     CLEAN_UP_SECONDS,
     ChainState,
@@ -68,6 +69,7 @@ class Requests:
     _reconciler: Reconciler
     _containment: Containment
     _rebalancer: Rebalancer
+    _searches: Searches
 
     async def add(self, command: AddChain) -> Answer:
         chain = command.chain
@@ -81,7 +83,7 @@ class Requests:
                 if state.working:
                     return Preview(state.working.placement, 0.0, (), self._warnings(chain))
             if command.dry_run:
-                return self._preview(chain)
+                return await self._preview(chain)
             await self._rebalancer.give_way()
             return await self._arrive(chain)
 
@@ -92,15 +94,27 @@ class Requests:
             return await self._find_room(chain)
 
     async def _find_room(self, chain: Chain) -> Answer:
-        found = self._placer.place(chain)
-        if not (isinstance(found, Rejection) and self._rebalancer.may_help(chain)):
+        found = await self._place(chain, is_vetted=True)
+        if not (isinstance(found, Rejection) and await self._rebalancer.may_help(chain)):
             return await self._admit(chain, found)
         is_admitted = partial(contains, self._registry.chains, chain.id)
         async with self._rebalancer.making_room(chain, is_admitted) as made:
-            # Another chain may have taken its packets meanwhile.
-            objection = self._classifier.objection(chain, None)
-            answer = await self._admit(chain, objection or self._placer.place(chain))
+            answer = await self._admit(chain, await self._place(chain))
         return replace(answer, moves=_pairs(made)) if isinstance(answer, Accepted) else answer
+
+    async def _place(
+        self, chain: Chain, state: ChainState | None = None, is_vetted: bool = False
+    ) -> Placement | Rejection | Refusal:
+        """While a long search runs, another chain may take this one's packets."""
+
+        def decision() -> Placement | Rejection | Refusal:
+            nonlocal is_vetted
+            was_vetted, is_vetted = is_vetted, False
+            if not was_vetted and (objection := self._classifier.objection(chain, state)):
+                return objection
+            return self._placer.update(chain, state) if state else self._placer.place(chain)
+
+        return await self._searches.decide(decision)
 
     async def _admit(self, chain: Chain, found: Placement | Rejection | Refusal) -> Answer:
         if not isinstance(found, Placement):
@@ -116,7 +130,7 @@ class Requests:
                 return _no_chain(chain.id)
             if state.chain == chain and (state.serving is None or state.serving.chain == chain):
                 return self._accepted(state, changed=False)
-            found = self._classifier.objection(chain, state) or self._placer.update(chain, state)
+            found = await self._place(chain, state)
             if isinstance(found, Rejection) and skips_what_it_must_cross(state.working, chain):
                 # A refusal would keep open the very way that the user asks to close.
                 await self._reconciler.change_and_drop(state, chain, found.reason)
@@ -231,11 +245,11 @@ class Requests:
         caveats = [placement.caveat] if placement and placement.caveat else []
         return (*self._classifier.warnings(chain), *caveats)
 
-    def _preview(self, chain: Chain) -> Answer:
-        found = self._classifier.objection(chain, None) or self._placer.place(chain)
+    async def _preview(self, chain: Chain) -> Answer:
+        found = await self._place(chain)
         ledger, moves, cost = self._ledger, list[Move](), 0.0
-        may_help = isinstance(found, Rejection) and self._rebalancer.may_help(chain)
-        if may_help and (room := self._rebalancer.plan_room(chain, is_counted=False)):
+        may_help = isinstance(found, Rejection) and await self._rebalancer.may_help(chain)
+        if may_help and (room := await self._rebalancer.plan_room(chain, is_counted=False)):
             found, moves = room.placement, room.moves
             ledger, cost = room.ledger, room.added_cost
         if not isinstance(found, Placement):

@@ -13,6 +13,10 @@ from typing import Any, Generic, TypeVar
 
 T = TypeVar("T")
 MAX_BACKOFF_SECONDS = 60.0
+SLICE_SECONDS = 0.01
+"""How long the writer goes on with its procedures before it looks at its inputs again."""
+HURRY_SECONDS = 1.0
+"""How long other work gives way to urgent work, which may itself be waiting for something slow."""
 
 
 def backoff(failures: int) -> float:
@@ -57,19 +61,59 @@ class Future(Generic[T]):
         return self._value
 
 
+class _Task:
+    __slots__ = ("coroutine", "lane", "result")
+
+    def __init__(self, coroutine: Coroutine[Any, Any, Any], lane: deque["_Task"]) -> None:
+        self.coroutine, self.lane = coroutine, lane
+        self.result: Future[Any] = Future()
+
+    def wake(self) -> None:
+        self.lane.append(self)
+
+    def resume(self) -> None:
+        try:
+            awaited = self.coroutine.send(None)
+        except StopIteration as stop:
+            self.result.finish(stop.value)
+        else:
+            awaited.then(self.wake)
+
+
 class Scheduler:
-    """Owns the ready queue and the timers. An exception that a coroutine lets out is a bug."""
+    """Owns the ready queues and the timers. An exception that a coroutine lets out is a bug.
+
+    Urgent coroutines run before all others, and so do those that they spawn.
+    """
 
     def __init__(self, clock: Callable[[], float]) -> None:
         self.now = clock
-        self._ready: deque[tuple[Coroutine[Any, Any, Any], Future[Any]]] = deque()
+        self._urgent, self._usual = deque[_Task](), deque[_Task]()
+        self._lane = self._usual
+        """That of the coroutine that runs."""
+        self._hurrying, self._hurry_ends = 0, 0.0
         self._timers: list[tuple[float, int, Future[None]]] = []
         self._order = itertools.count()
 
     def spawn(self, coroutine: Coroutine[Any, Any, T]) -> Future[T]:
-        result: Future[T] = Future()
-        self._ready.append((coroutine, result))
-        return result
+        task = _Task(coroutine, self._lane)
+        task.wake()
+        return task.result
+
+    def hurry(self, coroutine: Coroutine[Any, Any, Any]) -> None:
+        """Spawn an urgent coroutine."""
+
+        def finish() -> None:
+            self._hurrying -= 1
+
+        task = _Task(coroutine, self._urgent)
+        task.wake()
+        task.result.then(finish)
+        self._hurrying, self._hurry_ends = self._hurrying + 1, self.now() + HURRY_SECONDS
+
+    def is_hurrying(self) -> bool:
+        """Tell whether work that can wait should, since urgent work has just begun."""
+        return self._hurrying > 0 and self.now() < self._hurry_ends
 
     def sleep(self, seconds: float) -> Future[None]:
         """Wait for a time. Even with none, the inputs that have arrived are handled first."""
@@ -105,36 +149,34 @@ class Scheduler:
         return True
 
     def run(self, most: int, between: Callable[[], None] = lambda: None) -> None:
-        """Resume up to `most` coroutines that can go on, and call `between` after each."""
+        """Resume up to `most` coroutines, within one slice of time. Call `between` after each."""
         now, due = self.now(), []
         while self._timers and self._timers[0][0] <= now:
             due.append(heapq.heappop(self._timers)[2])
         for timer in due:
             timer.finish()
         for _ in range(most):
-            if not self._ready:
+            lane = self._urgent or self._usual
+            if not lane:
                 return
-            self._resume(*self._ready.popleft())
+            self._lane = lane
+            lane.popleft().resume()
+            self._lane = self._usual
             between()
+            if self.now() > now + SLICE_SECONDS:
+                return
 
     def next_due(self) -> float:
         """Return the time at which `run` next has work."""
-        if self._ready:
+        if self._urgent or self._usual:
             return -math.inf
         return self._timers[0][0] if self._timers else math.inf
 
     def close(self) -> None:
         """Abandon the coroutines that have not begun, which Python would otherwise warn of."""
-        while self._ready:
-            self._ready.popleft()[0].close()
-
-    def _resume(self, coroutine: Coroutine[Any, Any, Any], result: Future[Any]) -> None:
-        try:
-            awaited = coroutine.send(None)
-        except StopIteration as stop:
-            result.finish(stop.value)
-        else:
-            awaited.then(lambda: self._ready.append((coroutine, result)))
+        for lane in self._urgent, self._usual:
+            while lane:
+                lane.popleft().coroutine.close()
 
 
 class KeyedLock:

@@ -74,7 +74,16 @@ class Solve:
     seconds: float
 
 
-Effect = Save | Start | ReadLog | Check | Stop | StopOrphan | Solve
+@dataclass(frozen=True)
+class Search:
+    """Call `work` on another thread, and return its result. It shares nothing that changes."""
+
+    work: Callable[[], Any]
+    is_urgent: bool = True
+    """A user or a repair waits for it, so it must not queue behind retries."""
+
+
+Effect = Save | Start | ReadLog | Check | Stop | StopOrphan | Solve | Search
 
 
 @dataclass(frozen=True, slots=True)

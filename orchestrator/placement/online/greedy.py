@@ -11,6 +11,8 @@ from orchestrator.model.plan import Placement, Plan, Rejection
 from orchestrator.placement.budget import Budget, Progress
 from orchestrator.placement.online import Allocator, AllocatorError
 from orchestrator.placement.search import cheapest
+from orchestrator.placement.search.lattice import lattice_of
+from orchestrator.placement.search.query import demand_of
 
 _REPORT_EVERY = 0.2
 """Seconds. A report costs a good part of what a direct search does."""
@@ -29,6 +31,7 @@ def warm_up() -> None:
     """Load the compiled search, or compile it, so that the first arrival does not wait."""
     ledger, chain = smallest_case()
     allocate(chain, ledger)
+    lattice_of(demand_of(chain, ledger.network, ledger.rule_set).steps, 1)
 
 
 def smallest_case() -> tuple[Ledger, Chain]:

@@ -10,9 +10,13 @@ The ledger says what is possible (room, cores, supply, barred resources, the rul
 The search runs over states (node, set of steps done). `lattice` lists the sets, `relaxation`
 finds each state's cost to go, and `exact` repairs what the relaxation got wrong by
 `label_setting`. `query` and `pricing` turn a chain and a ledger into arrays, `vacancies` says
-which instances a step can use, `orders` is the fallback for a lattice that is too large, and
-`diagnosis` explains a rejection.
+which instances a step can use, `orders` is the fallback for a lattice that is too large,
+`diagnosis` explains a rejection, and `effort` stops a search that would take long.
 """
+
+from collections.abc import Callable
+from functools import partial
+from operator import call
 
 from orchestrator.model.chain import Chain
 from orchestrator.model.ledger import Ledger
@@ -38,10 +42,13 @@ def cheapest(
     return outcome_of(Query.of(chain, ledger, prices), work_limit)
 
 
-def why_never(chain: Chain, empty: Ledger) -> Rejection | None:
+def why_never(
+    chain: Chain, empty: Ledger, run: Callable[..., Placement | Rejection] = call
+) -> Rejection | None:
     """Return why a chain does not fit even an empty ledger, if that can be proven.
 
-    It outranks any other reason, since no room that others make would help.
+    It outranks any other reason, since no room that others make would help. `run` gets the search
+    and its two arguments.
     """
-    found = cheapest(chain, empty, work_limit=LIFTED_WORK_LIMIT)
+    found = run(partial(cheapest, work_limit=LIFTED_WORK_LIMIT), chain, empty)
     return found if isinstance(found, Rejection) and found.constraint != "work_limit" else None

@@ -36,6 +36,7 @@ from orchestrator.placement.search.arrays import (
     Prices,
     SearchResult,
 )
+from orchestrator.placement.search.effort import is_cheapest
 from orchestrator.placement.search.orders import search_some_orders
 from orchestrator.placement.search.query import WORK_LIMIT, Query, placement_of
 
@@ -48,8 +49,9 @@ def outcome_of(query: Query, work_limit: int = WORK_LIMIT) -> Placement | Reject
     route = query.search(work_limit)
     if route.status == FOUND:
         found = query.placement(route)
-        is_proven = route.bound >= route.price * (1 - 1e-9)
-        return found if is_proven else _with_caveat(found, "the search stopped at its limit")
+        if is_cheapest(route):
+            return found
+        return _with_caveat(found, "the search stopped at its limit")
     if route.status == INFEASIBLE:
         return explain(query)
     if plain := plain_cause(query.chain, query.ledger):

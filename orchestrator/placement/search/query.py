@@ -10,6 +10,7 @@ from orchestrator.model.ledger import TOLERANCE, Ledger, instances_for, members_
 from orchestrator.model.network import Network
 from orchestrator.model.plan import Placement, Step, step_on
 from orchestrator.model.rule_set import RuleSet
+from orchestrator.placement.search import effort
 from orchestrator.placement.search.arrays import (
     COPIES,
     FUNCTION,
@@ -61,10 +62,14 @@ class Query(NamedTuple):
         return cls(chain, ledger, arrays, demand, residual, prices, fixed or {}, vacancies)
 
     def search(self, work_limit: int) -> SearchResult:
-        query = self.with_fixed_steps()
-        return search_residual(
-            self.arrays.graph, query.demand, query.residual, query.prices, work_limit
-        )
+        query, graph = self.with_fixed_steps(), self.arrays.graph
+        if not effort.is_brief.get():
+            return search_residual(graph, query.demand, query.residual, query.prices, work_limit)
+        effort.require_small_table(query.demand, len(self.arrays.nodes))
+        limit = min(work_limit, effort.BRIEF_WORK_LIMIT)
+        route = search_residual(graph, query.demand, query.residual, query.prices, limit)
+        effort.require_proven(route)
+        return route
 
     def with_fixed_steps(self) -> "Query":
         """Make each fixed step a function of its own, with room on its node alone."""

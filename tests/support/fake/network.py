@@ -399,6 +399,8 @@ class FakeNetwork(Fabric):
                 return self.kill_instance(instance.id), None
             case effects.StopOrphan():
                 return False, None
+            case effects.Search(work):
+                return work(), None
             case effects.Solve() if self.solver_dead:
                 return None, "the solver's process died"
             case effects.Solve(work, seconds):
