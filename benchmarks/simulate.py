@@ -1,6 +1,6 @@
 """The online methods in the simulator: with departures, and with a demand that shifts halfway.
 
-    python -m benchmarks.simulate [--seeds 3] [--plot docs/figures/moves.png]
+    python -m benchmarks.simulate [--seeds 8] [--plot docs/figures/moves.png]
 
 The runs are deterministic, so the figures do not depend on the machine. The plot is of the first
 seed's shifting demand.
@@ -9,6 +9,7 @@ seed's shifting demand.
 import argparse
 from dataclasses import replace
 from pathlib import Path
+from statistics import fmean
 
 from benchmarks.tables import heading, row
 from benchmarks.workloads import uneven
@@ -16,7 +17,10 @@ from orchestrator.experiments.policy_plots import plot_policies
 from orchestrator.simulation.run import Policy, Simulation, simulate
 
 LOAD = 200
-POLICIES = Policy("greedy"), Policy("scarcity"), Policy("scarcity", moves_per_arrival=0.5)
+POLICIES = {
+    "`scarcity`": Policy("scarcity"),
+    "with 0.5 moves": Policy("scarcity", moves_per_arrival=0.5),
+}
 ALLOWANCES = 0, 0.1, 0.25, 0.5, 1
 
 
@@ -36,18 +40,23 @@ def case(seed, shifts):
     return simulation, replace(workload, arrivals=arrivals)
 
 
-def summary(outcomes):
-    """Return the share of the bandwidth that was accepted, and the cost of one Mbit/s."""
-    accepted, offered, cost, carried = (
-        sum(getattr(outcome, name) for outcome in outcomes)
-        for name in ("accepted_bandwidth", "offered_bandwidth", "mean_cost", "mean_bandwidth")
-    )
-    return f"{accepted / offered:.1%}, {cost / carried:.2f}"
+def acceptance(outcomes):
+    return f"{fmean(each.accepted_bandwidth / each.offered_bandwidth for each in outcomes):.1%}"
+
+
+def cost_changes(outcomes, greedy):
+    """Return the mean and the worst change in the cost of one Mbit/s, and how often it falls."""
+    changes = [
+        (ours.mean_cost / ours.mean_bandwidth) / (theirs.mean_cost / theirs.mean_bandwidth) - 1
+        for ours, theirs in zip(outcomes, greedy, strict=True)
+    ]
+    falls = sum(change < 0 for change in changes)
+    return f"{fmean(changes):+.1%}, {max(changes):+.1%}", f"{falls} of {len(changes)}"
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--seeds", type=int, default=8)
     parser.add_argument("--plot", type=Path)
     options = parser.parse_args()
     if options.plot:
@@ -56,10 +65,14 @@ def main():
         outcomes = [simulate(simulation, policy, workload) for policy in policies]
         plot_policies(options.plot, "An uneven workload that shifts halfway", outcomes, [])
         return
-    heading("Demand", "`greedy`", "`scarcity`", "with 0.5 moves")
-    for name, shifts in ("Steady", False), ("Shifts halfway", True):
+    heading("Demand", "Method", "Accepted", "Cost of 1 Mbit/s: mean, worst", "Cheaper in")
+    for demand, shifts in ("Steady", False), ("Shifts halfway", True):
         cases = [case(seed, shifts) for seed in range(options.seeds)]
-        row(name, *(summary([simulate(s, policy, w) for s, w in cases]) for policy in POLICIES))
+        greedy = [simulate(s, Policy("greedy"), w) for s, w in cases]
+        row(demand, "`greedy`", acceptance(greedy), "", "")
+        for name, policy in POLICIES.items():
+            outcomes = [simulate(s, policy, w) for s, w in cases]
+            row("", name, acceptance(outcomes), *cost_changes(outcomes, greedy))
 
 
 if __name__ == "__main__":
