@@ -98,11 +98,11 @@ class SfcController(App):
         """Wait until the controller is ready for the first time. A standby never will be."""
         deadline = time.monotonic() + seconds
         while not self._has_found_network and time.monotonic() < deadline:
-            if self._service.is_finding_network():
-                time.sleep(0.05)
-            else:
-                self._has_found_network = self._service.not_ready() is None
+            leads, not_ready = self._service.startup()
+            self._has_found_network = not_ready is None
+            if not (leads and not_ready):
                 return
+            time.sleep(0.05)
 
     def _announce(self, event: Event) -> None:
         if event.chain is not None:

@@ -1,35 +1,33 @@
 """From a request to its response: the token, the limits, the route, errors and the log."""
 
-import inspect
 import logging
 import re
 import secrets
 import time
-import unicodedata
 from functools import partial
 from urllib.parse import parse_qsl, unquote
 
 from orchestrator.api import limits
 from orchestrator.api.http import (
-    RENDERING,
     HttpRequest,
     HttpResponse,
     HttpRoute,
     Parameters,
     ProblemError,
+    composed,
     unique_keys,
     validate,
 )
 from orchestrator.api.logs import request_id
 from orchestrator.api.openapi import openapi_route
-from orchestrator.api.routes import chains, health, operations, page, state
+from orchestrator.api.routes import batch, chains, health, operations, page, state
 from orchestrator.api.tokens import Tokens
 from orchestrator.formats.validation import field_name
 from orchestrator.model.errors import BadInputError, FailedError
 
 log = logging.getLogger("sfc.api")
 
-ROUTES = [*chains.route, *state.route, *operations.route, *health.route]
+ROUTES = [*chains.route, *batch.route, *state.route, *operations.route, *health.route]
 """Those that the OpenAPI document describes."""
 ROUTES.append(openapi_route(ROUTES))
 
@@ -62,8 +60,7 @@ class Dispatcher:
         try:
             if needs_token:
                 self._authorize(request)
-            if request.length > limits.MAX_BODY_BYTES:
-                limit = limits.MAX_BODY_BYTES
+            if request.length > (limit := _body_limit(request)):
                 raise ProblemError(413, f"the body is over the limit of {limit} bytes")
             response, detail = await self._handle(request, *_find_route(request)), ""
         except Exception as error:
@@ -71,6 +68,15 @@ class Dispatcher:
             response, detail = problem.response(id), f": {problem}"
         _log(request, response.status, time.monotonic() - started, detail)
         return response._replace(headers={**response.headers, **_HEADERS, "X-Request-Id": id})
+
+    def body_limit(self, head: HttpRequest) -> int:
+        """Return how much of a request's body to keep. Without the token, no body is large."""
+        try:
+            if head.path == limits.BATCH_PATH:
+                self._authorize(head)
+        except ProblemError:
+            return limits.MAX_BODY_BYTES
+        return _body_limit(head)
 
     def _authorize(self, request: HttpRequest) -> None:
         if request.path.startswith("/v1/") or request.path == "/v1":
@@ -90,11 +96,9 @@ class Dispatcher:
         if not route.is_public:
             # Also where none is taken, here and for the body: an ignored `dry_run` would do harm.
             pairs = parse_qsl(request.target.partition("?")[2], keep_blank_values=True)
-            given = unique_keys((key, _composed(value)) for key, value in pairs)
+            given = unique_keys((key, composed(value)) for key, value in pairs)
             query = validate(route.query or Parameters, given, strict=False)
             handle = partial(handle, query=query) if route.query else handle
-        if not inspect.iscoroutinefunction(route.handler):
-            handle = partial(RENDERING.run, handle)
         if route.is_public or request.method in _READS:
             return await handle()
         if route.body is None and request.body:
@@ -108,6 +112,11 @@ class Dispatcher:
             self._waiting_writes -= 1
 
 
+def _body_limit(request: HttpRequest) -> int:
+    is_batch = (request.method, request.path) == ("POST", limits.BATCH_PATH)
+    return limits.MAX_BATCH_BYTES if is_batch else limits.MAX_BODY_BYTES
+
+
 def _find_route(request: HttpRequest) -> tuple[HttpRoute, list[str]]:
     """Return the route, and the names in the request's path."""
     path, methods = request.path, list[str]()
@@ -115,16 +124,11 @@ def _find_route(request: HttpRequest) -> tuple[HttpRoute, list[str]]:
         if match := pattern.fullmatch(path):
             methods += _READS if route.method == "GET" else [route.method]
             if request.method in methods:
-                return route, [_composed(unquote(name)) for name in match.groups()]
+                return route, [composed(unquote(name)) for name in match.groups()]
     if not methods:
         raise ProblemError(404, page.NO_SUCH_ROUTE)
     allowed = ", ".join(sorted(methods))
     raise ProblemError(405, f"this route takes {allowed}", {"Allow": allowed})
-
-
-def _composed(name: str) -> str:
-    """Spell accents as the readers do, so that a name is found however it was typed."""
-    return unicodedata.normalize("NFC", name)
 
 
 def _as_problem(error: Exception) -> ProblemError:

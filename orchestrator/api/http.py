@@ -2,7 +2,8 @@
 
 import json
 import re
-from collections.abc import Callable, Iterable, Mapping, Sequence
+import unicodedata
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from http import HTTPStatus
 from types import GenericAlias
@@ -16,17 +17,18 @@ from orchestrator.api.limits import MAX_NESTING
 from orchestrator.control.messages.commands import Answer, Command, Refusal
 from orchestrator.formats.validation import field_name
 from orchestrator.model.errors import BadInputError
-from orchestrator.service.threads import SHORT_JOBS, ThreadPool, is_green
+from orchestrator.service.threads import SHORT_JOBS
 
 if TYPE_CHECKING:  # The commands read the routes' types, and must not load the solvers.
     from orchestrator.service.service import Service
 
 PROBLEM_TYPE = "application/problem+json"
-RENDERING = ThreadPool("render", 1, rest=0.1) if is_green() else ThreadPool("render", 4)
-"""For work that grows with the network or with the number of chains. Nothing interrupts a green
-thread, so there probes and switches get their turn between two jobs."""
 
+_ENCODE = json.JSONEncoder(allow_nan=False).encode
+_ITEMS_AT_ONCE = 100
 _MAX_DETAIL = 2000
+_SMALL_BODY_BYTES = 2048
+"""Parsing one takes less than handing it to a thread would."""
 _STATUS_OF_REFUSAL = {
     "not_found": 404,
     "invalid": 422,
@@ -63,7 +65,7 @@ class HttpRoute(NamedTuple):
     """A method and a path with their handler, whose docstring goes into the OpenAPI document.
 
     The handler takes an `HttpRequest`, the path's parameters, and `query` if the route has one.
-    A plain function runs on `RENDERING`. A coroutine runs on the event loop, and must not block it.
+    It is a coroutine on the event loop, and leaves what could block that to `RENDERING`.
     """
 
     method: str
@@ -121,7 +123,13 @@ class HttpRequest:
         return "/" + self.target.partition("?")[0].lstrip("/")
 
     async def parameters(self, model: type[Model]) -> Model:
-        return await SHORT_JOBS.run(lambda: validate(model, parse_object(self.body), strict=True))
+        return await self.parsed(lambda document: validate(model, document, strict=True))
+
+    async def parsed(self, read: Callable[[dict[str, Any]], Item]) -> Item:
+        """Return what a function makes of the JSON object in the body."""
+        if len(self.body) <= _SMALL_BODY_BYTES:
+            return read(parse_object(self.body))
+        return await SHORT_JOBS.run(lambda: read(parse_object(self.body)))
 
     async def ask(self, command: Command, wait: float) -> Answer | None:
         """Return the command's answer, or None if it is still under way. A refusal is raised."""
@@ -134,14 +142,13 @@ class HttpRequest:
             detail = f"this controller is a standby; the leader is {leader}"
             location = quote(leader.rstrip("/") + self.target, _URL_PUNCTUATION)
             raise ProblemError(307, detail, {"Location": location}, leader=leader)
-        status = _STATUS_OF_REFUSAL[answer.kind]
-        raise ProblemError(status, answer.reason, field=answer.field, constraint=answer.constraint)
+        raise problem_of(answer)
 
-    def require_leader(self) -> None:
+    async def require_leader(self) -> None:
         """Send the client on, if this is a standby: only the leader knows the switches."""
-        snapshot = self.service.snapshot()
-        if not snapshot.leading:
-            self.unless_refused(Refusal("standby", snapshot.not_ready or "nobody leads"))
+        if not await self.service.leads():
+            reason = await self.service.not_ready() or "nobody leads"
+            self.unless_refused(Refusal("standby", reason))
 
 
 class HttpResponse(NamedTuple):
@@ -151,27 +158,35 @@ class HttpResponse(NamedTuple):
 
 
 def json_response(body: Any, status: int = 200, headers: Mapping[str, str] = {}) -> HttpResponse:
-    text = json.dumps(body, allow_nan=False) + "\n"
+    text = _to_json(body) + "\n"
     return HttpResponse(status, {"Content-Type": "application/json", **headers}, text.encode())
 
 
+def _to_json(value: Any) -> str:
+    """Encode long lists in parts. No other thread runs during one call of the encoder."""
+    if _is_long(value):
+        starts = range(0, len(value), _ITEMS_AT_ONCE)
+        return f"[{', '.join(_ENCODE(value[i : i + _ITEMS_AT_ONCE])[1:-1] for i in starts)}]"
+    if isinstance(value, dict) and any(_is_long(each) for each in value.values()):
+        return f"{{{', '.join(f'{_ENCODE(k)}: {_to_json(v)}' for k, v in value.items())}}}"
+    return _ENCODE(value)
+
+
+def _is_long(value: object) -> bool:
+    return isinstance(value, list | tuple) and len(value) > _ITEMS_AT_ONCE
+
+
 def paged_response(
-    request: HttpRequest,
-    items: Sequence[Item],
-    start: int,
-    limit: int | None,
-    describe: Callable[[Item], Any],
-    cursor: Callable[[Item], object],
+    request: HttpRequest, entries: list[Any], total: int, after: object | None
 ) -> HttpResponse:
-    """Answer with the items from `start`. The next page begins after the last one's `cursor`."""
-    end = len(items) if limit is None else min(start + limit, len(items))
-    headers = {"X-Total-Count": str(len(items))}
-    if end < len(items):
+    """Answer with some of `total` entries. If there is a next page, it begins `after` a cursor."""
+    headers = {"X-Total-Count": str(total)}
+    if after is not None:
         path, _, query = request.target.partition("?")
-        parameters = dict(parse_qsl(query)) | {"after": str(cursor(items[end - 1]))}
+        parameters = dict(parse_qsl(query)) | {"after": str(after)}
         parameters.pop("last", None)
         headers["Link"] = f'<{path}?{urlencode(parameters)}>; rel="next"'
-    return json_response([describe(item) for item in items[start:end]], headers=headers)
+    return json_response(entries, headers=headers)
 
 
 # Errors
@@ -208,11 +223,19 @@ class ProblemError(Exception):
         if status in (429, 503):
             self._headers["Retry-After"] = "1"
 
-    def response(self, request_id: str) -> HttpResponse:
+    def document(self) -> dict[str, Any]:
         title = HTTPStatus(self.status).phrase
         problem = Problem(type="about:blank", title=title, status=self.status, detail=str(self))
-        body = {**problem, **self._members, "request_id": request_id}
+        return {**problem, **self._members}
+
+    def response(self, request_id: str) -> HttpResponse:
+        body = self.document() | {"request_id": request_id}
         return json_response(body, self.status, self._headers)
+
+
+def problem_of(refusal: Refusal) -> ProblemError:
+    status = _STATUS_OF_REFUSAL[refusal.kind]
+    return ProblemError(status, refusal.reason, field=refusal.field, constraint=refusal.constraint)
 
 
 def bad_field(field: tuple[str | int, ...], message: str) -> BadInputError:
@@ -236,6 +259,11 @@ def parse_object(body: bytes) -> dict[str, Any]:
     if not isinstance(document, dict):
         raise BadInputError("the body must be a JSON object")
     return document
+
+
+def composed(name: str) -> str:
+    """Spell accents as the readers do, so that a name is found however it was typed."""
+    return unicodedata.normalize("NFC", name)
 
 
 def unique_keys(

@@ -1,6 +1,8 @@
 """What the API accepts at most, and how long it waits. The docs state the same figures."""
 
 MAX_BODY_BYTES = 256 * 1024
+BATCH_PATH = "/v1/batch"
+MAX_BATCH_BYTES, MAX_BATCH_ENTRIES = 16 * 1024 * 1024, 10_000
 MAX_NESTING = 16
 MAX_WAITING_WRITES = 256
 MAX_CONNECTIONS = 1024

@@ -69,6 +69,11 @@ def _controller(snapshot: Snapshot) -> Iterator[Metric]:
     yield _gauge("ready", "1 if this controller leads and its switches are in step.", ready)
     known = [([snapshot.leader], 1)] if snapshot.leader else []
     yield _gauges("leader_info", "The leader's API address, if known.", ["address"], known)
+    yield _gauge(
+        "writer_delay_seconds",
+        "The longest that an event or a request waited for the writer in the last minute.",
+        snapshot.writer_delay,
+    )
 
 
 def _chains(snapshot: Snapshot) -> Iterator[Metric]:

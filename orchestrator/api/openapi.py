@@ -19,6 +19,7 @@ from orchestrator.api.http import (
     Problem,
     json_response,
 )
+from orchestrator.service.threads import RENDERING
 
 Json = dict[str, Any]
 
@@ -41,9 +42,9 @@ _OF_WRITES = (*_OF_READS, 307, 403, 413, 429, 502)
 def openapi_route(routes: Sequence[HttpRoute]) -> HttpRoute:
     """Return the route that describes the others, and itself."""
 
-    def describe_api(request: HttpRequest) -> HttpResponse:
+    async def describe_api(request: HttpRequest) -> HttpResponse:
         """Give this document."""
-        return json_response(document())
+        return await RENDERING.run(lambda: json_response(document()))
 
     own = HttpRoute("GET", "/openapi.json", describe_api, {200: dict})
     document = cache(partial(_document, (*routes, own)))

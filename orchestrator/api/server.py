@@ -198,10 +198,20 @@ class _Exchange(HTTPMessageDelegate):
         self._body, self._length = bytearray(), 0
 
     def headers_received(self, start_line: Any, headers: HTTPHeaders) -> Awaitable[None] | None:
-        self._start_line, self._headers = start_line, headers
+        self._request = HttpRequest(
+            service=self._server.service,
+            client=self._connection.context.remote_ip,
+            method=start_line.method.upper(),
+            target=quote(_ORIGIN.sub("", start_line.path), string.punctuation, "latin-1"),
+            headers=headers,
+            body=b"",
+            length=0,
+        )
+        self._wants_body = start_line.method != "HEAD"
+        self._limit = self._server.dispatcher.body_limit(self._request)
         declared = headers.get("Content-Length", "")
         length = int(declared[:20]) if declared.isdecimal() else 0
-        if length > (limits.MAX_BODY_BYTES if "Expect" in headers else _DISCARD_BYTES):
+        if length > (self._limit if "Expect" in headers else _DISCARD_BYTES):
             self._length = length
             del headers["Content-Length"]
             return self._start_answer()
@@ -209,7 +219,7 @@ class _Exchange(HTTPMessageDelegate):
 
     def data_received(self, chunk: bytes) -> None:
         self._length += len(chunk)
-        if self._length <= limits.MAX_BODY_BYTES:
+        if self._length <= self._limit:
             self._body += chunk
 
     def finish(self) -> None:
@@ -220,15 +230,8 @@ class _Exchange(HTTPMessageDelegate):
         return self._server.start_task(self._answer())
 
     async def _answer(self) -> None:
-        request = HttpRequest(
-            service=self._server.service,
-            client=self._connection.context.remote_ip,
-            method=self._start_line.method.upper(),
-            target=quote(_ORIGIN.sub("", self._start_line.path), string.punctuation, "latin-1"),
-            headers=self._headers,
-            body=bytes(self._body),
-            length=self._length,
-        )
+        request = self._request
+        request.body, request.length = bytes(self._body), self._length
         status, fields, body = await self._server.dispatcher.respond(request)
         if self._connection.stream.closed():
             return
@@ -236,9 +239,8 @@ class _Exchange(HTTPMessageDelegate):
         headers = HTTPHeaders(fields)
         if status not in (204, 304):
             headers["Content-Length"] = str(len(body))
-        wants_body = self._start_line.method != "HEAD"
         start_line = ResponseStartLine("HTTP/1.1", status, HTTPStatus(status).phrase)
-        self._connection.write_headers(start_line, headers, body if wants_body else None)
+        self._connection.write_headers(start_line, headers, body if self._wants_body else None)
         self._connection.finish()
 
 

@@ -7,6 +7,7 @@ import typer
 
 from orchestrator.api.escaping import path_to, printable
 from orchestrator.cli import chain_input as given
+from orchestrator.cli.batches import BatchedAdds
 from orchestrator.cli.common import JsonFlag, err, new_app, print_json
 from orchestrator.cli.connecting import with_client
 from orchestrator.cli.printing import Json, counted, number, route, say, say_table
@@ -48,7 +49,11 @@ def add(
     def post(chain: Json) -> Answer:
         return client.call("POST", "/v1/chains", chain, query=query)
 
-    _each(chains, post, _say_preview if dry_run else _say_outcome, json)
+    if dry_run or len(chains) == 1:
+        _each(chains, post, _say_preview if dry_run else _say_outcome, json)
+        return
+    with BatchedAdds(client, chains) as batched:
+        _each(chains, batched.answer, _say_outcome, json)
 
 
 @app.command()

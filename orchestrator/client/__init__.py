@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, Literal, get_args
 
 from orchestrator.api.escaping import path_to
-from orchestrator.api.limits import MAX_TIME_LIMIT, WATCHDOG_SECONDS
+from orchestrator.api.limits import BATCH_PATH, MAX_TIME_LIMIT, MOVE_SECONDS, WATCHDOG_SECONDS
 from orchestrator.client.transport import Answer, RefusedError, Transport, UnavailableError
 from orchestrator.model.errors import BadInputError, FailedError
 
@@ -50,6 +50,21 @@ class Client:
     def remove_chain(self, id: str) -> bool:
         """Remove a chain, and tell whether its rules are gone yet. If not, the work goes on."""
         return self.call("DELETE", path_to("chains", id)).status == 204
+
+    def batch(
+        self,
+        put: Sequence[Mapping[str, Any]] = (),
+        delete: Sequence[str] = (),
+        *,
+        atomic: bool = False,
+    ) -> list[Json]:
+        """Add or replace some chains and remove others, and return a result for each.
+
+        A result has the `id`, the `status`, and the `chain` or the `error`. An `atomic` batch that
+        cannot be carried out whole changes nothing, and raises RefusedError.
+        """
+        body = {"put": put, "delete": delete, "atomic": atomic}
+        return self.call("POST", BATCH_PATH, body, extra_time=MOVE_SECONDS).body["results"]
 
     def chain(self, id: str) -> Json:
         """Return a chain with its `state`, its `placement` and its `traffic` counters."""

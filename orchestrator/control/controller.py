@@ -5,9 +5,13 @@ no later than `next_due`. One caller at a time.
 """
 
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import closing
 from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Self
 
+from orchestrator.control.chains.batches import BatchRun
 from orchestrator.control.chains.classifier import Classifier
 from orchestrator.control.chains.containment import Containment
 from orchestrator.control.chains.failures import FailureHandler
@@ -26,6 +30,7 @@ from orchestrator.control.chains.reporter import Reporter
 from orchestrator.control.chains.requests import Requests
 from orchestrator.control.chains.retry_queue import RetryQueue
 from orchestrator.control.chains.searches import Searches
+from orchestrator.control.chains.transactions import Transaction
 from orchestrator.control.kernel.event_log import EventLog
 from orchestrator.control.kernel.journal import Journal
 from orchestrator.control.kernel.outbox import Outbox
@@ -46,7 +51,7 @@ from orchestrator.control.messages.openflow import (
     TablesRead,
 )
 from orchestrator.control.messages.records import Records, records_of
-from orchestrator.control.messages.views import ChainView, Event, Finding, Snapshot, TraceHop
+from orchestrator.control.messages.views import ChainView, Event, Finding, Page, Snapshot, TraceHop
 from orchestrator.control.network.availability import Availability
 from orchestrator.control.network.hash_check import HashCheck
 from orchestrator.control.network.health import Health
@@ -60,7 +65,8 @@ from orchestrator.control.network.probes import Prober
 from orchestrator.control.network.routers import Routers
 from orchestrator.control.network.switch import Errors, SwitchState
 from orchestrator.control.network.switches import Switches
-from orchestrator.control.persistence.reload import ReloadCheck
+from orchestrator.control.persistence.redo_log import RedoLog
+from orchestrator.control.persistence.reload import ReloadCheck, Steps
 from orchestrator.control.persistence.restore import Restorer
 from orchestrator.control.responder import Responder
 from orchestrator.control.settings import Options
@@ -71,7 +77,6 @@ from orchestrator.control.status.snapshot import SnapshotBuilder
 from orchestrator.control.status.survey import Surveyor
 from orchestrator.control.status.trace import Tracer
 from orchestrator.model.chain import Chain
-from orchestrator.model.errors import BadInputError
 from orchestrator.model.ledger import Ledger
 from orchestrator.model.network import Network
 from orchestrator.placement.online.allowance import MoveAllowance
@@ -107,13 +112,11 @@ class Controller:
     def __init__(
         self,
         network: Network,
-        chains: Sequence[Chain],
-        records: Records,
         options: Options,
         environment: Environment,
         handover: Handover | None = None,
     ) -> None:
-        """Take up the stored `records`. `chains` are the scenario's. May raise BadInputError.
+        """Make the parts. `restore` and `begin` must follow.
 
         At a reload, `handover` comes from the controller that this one replaces.
         """
@@ -121,8 +124,8 @@ class Controller:
         scheduler, locks, discovered = Scheduler(environment.clock), KeyedLock(), Future[None]()
         outbox = Outbox(environment.message_ids)
         journal = Journal(scheduler, outbox, metrics)
-        stored_events = (event for _, event in records_of(records, "event", Event))
-        events = EventLog(stored_events, environment.calendar, journal, outbox)
+        self._redo_log = redo_log = RedoLog(journal)
+        events = EventLog(environment.calendar, journal, outbox)
 
         # fmt: off
         availability = Availability(ledger)
@@ -165,10 +168,10 @@ class Controller:
         containment = Containment(
             scheduler, events, discovered, switches, registry, classifier, reconciler)
 
-        self._counters = Counters(options, scheduler, outbox, metrics, switches, registry)
+        counters = Counters(options, scheduler, outbox, metrics, switches, registry)
         self._snapshots = SnapshotBuilder(
             network, ledger, options, metrics, availability, switches, links, instances, registry,
-            classifier, containment, self._counters)
+            classifier, containment, counters)
         self._tracer = Tracer(addresses, switches, links, instances, classifier)
         self._doctor = Doctor(
             network, journal, switches, links, instances, registry, classifier, containment)
@@ -181,18 +184,24 @@ class Controller:
             placer, reconciler, migrator, searches)
         requests = Requests(
             network, ledger, scheduler, locks, journal, events, metrics, availability, registry,
-            classifier, placer, reconciler, containment, self._rebalancer, searches)
+            classifier, placer, reconciler, containment, self._rebalancer, searches, counters)
         reoptimizer = Reoptimizer(
             ledger, options, scheduler, locks, outbox, events, metrics, discovered, registry,
             migrator)
         self._startup = Startup(
             network, scheduler, locks, discovered, switches, links, reconciler, containment,
             handover)
+        new_batch = partial(
+            BatchRun, network, addresses, scheduler, journal, registry, placer, searches, requests)
+        new_transaction = partial(
+            Transaction, network, scheduler, locks, journal, redo_log, events, availability,
+            registry, classifier, keeper, placer, searches, installer, reconciler, self._rebalancer,
+            requests)
         self._responder = Responder(
             scheduler, outbox, events, metrics, discovered, self._startup, requests, reoptimizer,
-            surveyor)
+            surveyor, new_batch, new_transaction)
         check = ReloadCheck(network, addresses, ledger, availability, registry, classifier, keeper)
-        restorer = Restorer(
+        self._restorer = Restorer(
             network, addresses, ledger, scheduler, journal, events, availability, links, hosts,
             instances, registry, allocator, classifier, reconciler, containment, check)
         # fmt: on
@@ -200,20 +209,36 @@ class Controller:
         self._scheduler, self._locks, self._outbox = scheduler, locks, outbox
         self._network, self._journal, self._events, self._hosts = network, journal, events, hosts
         self._switches, self._links, self._instances = switches, links, instances
-        self._registry, self._classifier = registry, classifier
+        self._registry, self._classifier, self._counters = registry, classifier, counters
         self._reconciler, self._containment = reconciler, containment
 
         if handover:
             switches.inherit(handover)
+        self._handover = handover
+
+    def restore(self, records: Records, chains: Sequence[Chain]) -> Steps:
+        """Take up the stored `records`. `chains` are the scenario's. May raise BadInputError."""
         try:
-            restorer.restore(records, chains, handover)
-        except BadInputError:
+            records = self._redo_log.replay(records)
+            yield from self._restorer.restore(records, chains, self._handover)
+        except BaseException:
             self.close()
             raise
+
+    def begin(self, stored_events: Iterable[Event]) -> None:
+        self._events.open(stored_events)
         self._counters.note_restored()
         self._rebalancer.begin()
-        scheduler.spawn(instances.adopt())
-        scheduler.spawn(self._startup.run())
+        self._scheduler.spawn(self._instances.adopt())
+        self._scheduler.spawn(self._startup.run())
+
+    def start(self, records: Records, chains: Sequence[Chain]) -> Self:
+        """Restore and begin in one go, for a caller that has nothing else to do."""
+        with closing(self.restore(records, chains)) as steps:
+            for search in filter(None, steps):
+                search()
+        self.begin(event for _, event in records_of(records, "event", Event))
+        return self
 
     def handle(self, input: Input) -> None:
         match input:
@@ -271,6 +296,10 @@ class Controller:
         parts = self._responder, self._locks, self._journal, self._outbox
         return all(part.is_idle() for part in parts)
 
+    def is_hurrying(self) -> bool:
+        """Tell whether a repair has just begun, which other work should give way to."""
+        return self._scheduler.is_hurrying()
+
     def handover(self) -> Handover:
         return replace(self._startup.handover(), allowance=self._rebalancer.allowance)
 
@@ -280,6 +309,9 @@ class Controller:
     def chain(self, id: str) -> ChainView | None:
         state = self._registry.chains.get(id)
         return self._counters.with_traffic(state.view()) if state else None
+
+    def page(self, after: str | None, limit: int) -> Page:
+        return self._registry.ids.page(after, limit, self.chain)
 
     def trace(self, id: str) -> list[TraceHop] | None:
         state = self._registry.chains.get(id)

@@ -1,9 +1,12 @@
 """From a request to its one reply."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
+from orchestrator.control.chains.batches import BatchRun, CarryOut
 from orchestrator.control.chains.reoptimizer import Reoptimizer
 from orchestrator.control.chains.requests import Requests
+from orchestrator.control.chains.transactions import Transaction
 from orchestrator.control.kernel.event_log import EventLog
 from orchestrator.control.kernel.journal import NotStoredError
 from orchestrator.control.kernel.outbox import Outbox
@@ -11,6 +14,7 @@ from orchestrator.control.kernel.scheduler import Future, Scheduler
 from orchestrator.control.messages.commands import (
     AddChain,
     Answer,
+    Batch,
     Command,
     Drain,
     Refusal,
@@ -41,9 +45,12 @@ class Responder:
     _requests: Requests
     _reoptimizer: Reoptimizer
     _surveyor: Surveyor
+    _new_batch: Callable[[Batch, CarryOut], BatchRun]
+    _new_transaction: Callable[[Batch], Transaction]
 
     def __post_init__(self) -> None:
         self._unanswered: dict[int, Command] = {}
+        self._batches: dict[int, BatchRun] = {}
         self._under_way = 0
 
     def begin(self, request: Request) -> None:
@@ -59,6 +66,19 @@ class Responder:
         return not self._under_way
 
     async def _answer(self, message_id: int, command: Command) -> None:
+        if not isinstance(command, Survey):
+            await self._scheduler.until(self._startup.admits_requests)
+        answer: Answer | None
+        if isinstance(command, Batch) and not command.atomic:
+            run = self._batches[message_id] = self._new_batch(command, self._outcome)
+            answer = await run.run()
+            del self._batches[message_id]
+        else:
+            answer = await self._outcome(command)
+        self._under_way -= 1
+        self._reply(message_id, answer)
+
+    async def _outcome(self, command: Command) -> Answer | None:
         answer: Answer | None
         try:
             answer = await self._carry_out(command)
@@ -73,24 +93,26 @@ class Responder:
             answer = Refusal("failed", str(error))
         if isinstance(answer, Refusal):
             self._note_refusal(command, answer)
-        self._under_way -= 1
-        self._reply(message_id, answer)
+        return answer
 
     async def _acknowledge(self, message_id: int) -> None:
         match self._unanswered.get(message_id):
             case AddChain(chain, dry_run=False) | UpdateChain(chain):
                 if answer := await self._requests.acknowledge(chain):
                     self._reply(message_id, answer)
+            case Batch() if message_id in self._batches:
+                self._reply(message_id, await self._batches[message_id].acknowledge())
 
     def _reply(self, message_id: int, answer: Answer | None) -> None:
         if self._unanswered.pop(message_id, None):
             self._outbox.send(Reply(message_id, answer))
 
     async def _carry_out(self, command: Command) -> Answer | None:
-        if isinstance(command, Survey):
-            return await self._surveyor.survey()
-        await self._scheduler.until(self._startup.admits_requests)
         match command:
+            case Survey():
+                return await self._surveyor.survey()
+            case Batch():
+                return await self._new_transaction(command).run()
             case AddChain():
                 return await self._requests.add(command)
             case UpdateChain(chain):

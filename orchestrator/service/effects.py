@@ -26,6 +26,7 @@ from orchestrator.drivers.options import mac_address
 from orchestrator.model.errors import FailedError
 from orchestrator.model.network import PortName
 from orchestrator.model.plan import Instance
+from orchestrator.service.clocks import SteadyClock
 from orchestrator.service.encoding import encode
 from orchestrator.service.solver_process import SolverProcesses
 from orchestrator.service.threads import ThreadPool
@@ -45,6 +46,7 @@ class Workers:
         self.solvers = ThreadPool("solver", 4)
         """One each for a rescue, a re-optimization, a forecast and spare moves."""
         self.searches, self.retries = ThreadPool("search", 2), ThreadPool("retry", 1)
+        self.reloads = ThreadPool("reload", 2, computes=True)
 
     def pool_for(self, effect: Effect) -> ThreadPool:
         match effect:
@@ -73,13 +75,14 @@ class Term:
     def __init__(
         self,
         controller: Controller,
+        clock: SteadyClock,
         drivers: Mapping[str, Driver],
         store: Store,
         leads: Callable[[], bool],
         workers: Workers,
         post: Callable[[Finished], None],
     ) -> None:
-        self.controller = controller
+        self.controller, self.clock = controller, clock
         self._drivers, self._store, self._workers, self._post = drivers, store, workers, post
         self._solvers = SolverProcesses()
         self._over, self.leads = False, leads

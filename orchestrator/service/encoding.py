@@ -12,12 +12,14 @@ from sys import intern
 from typing import Any, cast, get_args
 
 from orchestrator.control.messages.records import (
+    Committed,
     HostsRecord,
     InstanceRecord,
     KeptStep,
     Kind,
     LinkRecord,
     PathRecord,
+    Pending,
     Record,
     RecordKey,
     VersionRecord,
@@ -88,6 +90,10 @@ def _write(kind: str, record: Record) -> Document:
                     ],
                 ),
             }
+        case Pending(record=chain_record):
+            return {"record": chain_record and _write("chain", chain_record)}
+        case Committed():
+            return {}
         case HostsRecord():
             return {"hosts": [[port, str(address), mac] for port, address, mac in record.hosts]}
         case Chain():
@@ -157,6 +163,11 @@ def _read(kind: str, document: Document) -> Record:
     match kind:
         case "chain":
             return _read_state(document, _read_chain(document["chain"]))
+        case "pending":
+            state = document["record"]
+            return Pending(state and _read_state(state, _read_chain(state["chain"])))
+        case "batch":
+            return Committed()
         case "neighbours":
             return _read_state(document, neighbour_route(*document["ends"]))
         case "instance":

@@ -1,19 +1,20 @@
 """The one writer: it owns the state, and takes what happens from a queue, in order."""
 
-import contextlib
 import logging
-import queue
 import secrets
 import threading
 import time
-from collections.abc import Callable, Mapping
+from collections import deque
+from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import Future
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from typing import Literal, NamedTuple, Protocol
 
 from orchestrator.allocators.process import AllocatorProcess
 from orchestrator.control.controller import Controller, Environment
+from orchestrator.control.kernel.scheduler import SLICE_SECONDS
 from orchestrator.control.messages.commands import Answer, Command, Refusal, Reloaded
 from orchestrator.control.messages.effects import Call, Overdue, Reply, Request, Save
 from orchestrator.control.messages.handover import Handover
@@ -27,16 +28,20 @@ from orchestrator.drivers.loading import load_drivers
 from orchestrator.formats.scenario import Scenario
 from orchestrator.model.errors import BadInputError, FailedError
 from orchestrator.placement.online import is_custom
+from orchestrator.service.clocks import LongestDelay, SteadyClock
 from orchestrator.service.effects import Finished, Term, Workers
 from orchestrator.service.encoding import decode
+from orchestrator.service.reads import Reads
 from orchestrator.service.settings import Settings
+from orchestrator.service.slices import Pause, SlicedWork, Work
+from orchestrator.service.store_copy import StoreCopy
 from orchestrator.store.interface import Changes, Leadership, Store, StoreError
 
-MAX_PER_STEP = 256
-MAX_GAP_SECONDS = 1.0
 RETRY_SECONDS = 1.0
 RELOAD_SECONDS = 30.0
 """How long a reload waits for the moves under way, and then for the switches."""
+RELOAD_TRIES = 3
+"""A repair outdates the controller that a reload is making. During the last try, none is made."""
 
 log = logging.getLogger("sfc")
 
@@ -55,23 +60,6 @@ class SwitchConnections(Protocol):
         """
 
 
-class SteadyClock:
-    """Counts no more than a second between two readings.
-
-    After a freeze or a long pause, answers from switches are still unread. On the real clock every
-    timeout would have run out, and healthy switches and links would be taken for dead.
-    """
-
-    def __init__(self) -> None:
-        self._last, self._now = time.monotonic(), 0.0
-
-    def __call__(self) -> float:
-        real = time.monotonic()
-        self._now += min(real - self._last, MAX_GAP_SECONDS)
-        self._last = real
-        return self._now
-
-
 class Submission(NamedTuple):
     """A command for the controller, or a scenario to reload, and where its answer goes."""
 
@@ -83,16 +71,16 @@ class Submission(NamedTuple):
 class Stored(NamedTuple):
     """Records that are in the store, and that this controller did not put there."""
 
-    changes: Changes
+    records: Mapping[RecordKey, Record | None]
 
 
-Message = SwitchEvent | Submission | Overdue | Finished | Leadership | Stored
+Message = SwitchEvent | Submission | Overdue | Finished | Leadership | Stored | StoreError
 
 
 class Writer:
     """Owns the queue, the thread that empties it, the copy of the store, and the present `Term`.
 
-    Other threads `post` messages, and hold `lock` while they read.
+    Other threads `post` messages, and ask their questions through `reads`.
     """
 
     def __init__(
@@ -107,46 +95,46 @@ class Writer:
         self._allocator = None
         if is_custom(settings.method):
             self._allocator = AllocatorProcess(settings.method, settings.allocator_timeout)
-        self.lock, self.heard_store = threading.Lock(), threading.Event()
-        self.scenario, self.clock = scenario, SteadyClock()
-        self.records: dict[RecordKey, Record] = {}
-        self.revision = 0
-        """Grows whenever `records` or `scenario` changes."""
+        self._has_news, self.heard_store = threading.Event(), threading.Event()
+        self.scenario, self.stored, self.reads = scenario, StoreCopy(), Reads(self._wake)
+        self.delay = LongestDelay()
         self.leadership = Leadership(False, None, problem="the controller is starting")
         self._announced = self.leadership
         self.term: Term | None = None
         self.fatal: BadInputError | FailedError | None = None
         self._settings, self._store, self._switches = settings, store, switches
-        self._on_event = on_event
-        self._inbox, self._workers = queue.Queue[Message](), Workers()
+        self._on_event, self._clock, self._workers = on_event, SteadyClock(), Workers()
+        self._inbox: deque[tuple[Message, float]] = deque()
         self._thread = threading.Thread(target=self._run, name="writer", daemon=True)
-        self._environment = Environment(self.clock, time.time, secrets.token_bytes(32))
+        self._stepping = threading.Lock()
+        self._environment = Environment(self._clock, time.time, secrets.token_bytes(32))
         self._open: dict[int, Future[Answer | None]] = {}
-        self._held: list[Submission] = []
-        """Waiting for a reload, which is the first of them."""
-        self._held_since = self._lead_at = 0.0
+        self._work: SlicedWork | None = None
+        """Taking the lead, or a reload. Submissions are held meanwhile."""
+        self._held: deque[Submission] = deque()
         self._reloaded: list[tuple[int, Reloaded]] = []
+        self._reloaded_at = self._lead_at = 0.0
         self._has_led = self._stopped = False
 
     def start(self) -> None:
+        self.reads.open()
         self._thread.start()
-        self._store.campaign(
-            self._settings.api_address, self._announce, lambda changes: self.post(Stored(changes))
-        )
+        self._store.campaign(self._settings.api_address, self._announce, self._pass_on)
 
     def stop(self, seconds: float) -> None:
-        with self.lock:
-            self._stopped = True
+        self._stopped = True
+        self._wake()
         if self._thread.is_alive():
-            self.post(Leadership(False, None))
             self._thread.join(seconds)
-        with self.lock:
+        with self._stepping:
             self._resign("the controller is stopping")
+        self.reads.close()
         if self._allocator:
             self._allocator.close()
 
     def post(self, message: Message) -> None:
-        self._inbox.put(message)
+        self._inbox.append((message, time.monotonic()))
+        self._wake()
 
     def refusal(self) -> Refusal:
         """Return why there is no term."""
@@ -155,34 +143,46 @@ class Writer:
             return Refusal("unavailable", str(self.fatal))
         if leader and not leading:
             return Refusal("standby", f"this is a standby; the leader is {leader}")
+        if self._work:
+            return Refusal("unavailable", "taking up the stored state")
         return Refusal("unavailable", problem or "no controller leads at the moment")
 
     # The loop
 
+    def _wake(self) -> None:
+        if not self._has_news.is_set():
+            self._has_news.set()
+
     def _run(self) -> None:
-        while not self._stopped:
-            messages = self._receive()
-            with self.lock:
+        while True:
+            if not self._inbox and (seconds := self._seconds_to_next_step()):
+                self._has_news.wait(seconds)
+            else:
+                time.sleep(0)  # On Ryu, nothing else runs until this thread waits.
+            self._has_news.clear()
+            with self._stepping:
                 if self._stopped:
                     return
-                for message in messages:
-                    self._surviving(self._take, message)
+                began = time.monotonic()
+                since = min(began, self._inbox[0][1]) if self._inbox else began
+                while self._inbox and time.monotonic() < began + SLICE_SECONDS:
+                    self._surviving(self._take, self._inbox.popleft()[0])
                 self._surviving(self._step)
-            if any(isinstance(message, Leadership) for message in messages):
-                self.heard_store.set()
-            time.sleep(0)  # On Ryu, nothing else runs until this thread waits.
+                self.reads.serve(self._is_hurrying())
+                now = time.monotonic()
+                self.delay.add(now - since, now)
 
-    def _receive(self) -> list[Message]:
-        """Wait for messages, but no longer than until the next step is due."""
-        timeout = 0.05
-        if self.term and self.term.leads():
-            timeout = min(max(0.0, self.term.controller.next_due() - self.clock()), 0.2)
-        messages: list[Message] = []
-        with contextlib.suppress(queue.Empty):
-            messages.append(self._inbox.get(timeout=timeout))
-            while len(messages) < MAX_PER_STEP:
-                messages.append(self._inbox.get_nowait())
-        return messages
+    def _seconds_to_next_step(self) -> float:
+        is_hurrying, seconds = self._is_hurrying(), 0.05
+        if self._work and not (self._work.is_waiting or is_hurrying):
+            return 0.0
+        if self.term and self.term.clock.is_running and self.term.leads():
+            seconds = min(max(0.0, self.term.controller.next_due() - self.term.clock()), 0.2)
+        return min(seconds, self.reads.seconds_to_next(is_hurrying))
+
+    def _is_hurrying(self) -> bool:
+        term = self.term
+        return term is not None and term.clock.is_running and term.controller.is_hurrying()
 
     def _surviving(self, work: Callable[..., None], *arguments: object) -> None:
         """After a bug the state in memory cannot be trusted, but the store's can."""
@@ -191,33 +191,54 @@ class Writer:
         except Exception:
             log.exception("internal error; starting again from the store")
             self._resign("the controller met an internal error")
+            self.heard_store.set()
 
     def _take(self, message: Message) -> None:
         match message:
             case Finished(effect, returned):
                 if isinstance(effect, Save) and returned.error is None and self.term:
-                    self._remember(effect.records)
+                    self.stored.update(effect.records)
                 if self.term:
                     self.term.controller.handle(returned)
             case Submission():
                 self._open[message.message_id] = message.answer
-                self._admit(message)
-            case Stored(changes):
-                self._guarded(lambda: self._remember(decode(changes)))
+                self._held.append(message)
+                self._admit()
+            case Stored(records):
+                self.stored.update(records)
+            case StoreError():
+                self._give_up(message)
             case Leadership():
                 self._follow(message)
+                if self._work is None:
+                    self.heard_store.set()
             case _ if self.term:
                 self.term.controller.handle(message)
 
     def _step(self) -> None:
-        if self.term is None and self.leadership.leading and self.clock() >= self._lead_at:
-            self._guarded(self._take_over)
-        if self.term is None or not self.term.leads():
+        may_lead = self.leadership.leading and not self.fatal and self._clock() >= self._lead_at
+        if may_lead and not (self.term or self._work):
+            self._begin(self._take_over())
+        if self.term and not self.term.leads():
             return
-        self._go_on_reloading(self.term.controller)
-        for output in self.term.controller.step():
+        if self._work and not self._is_hurrying() and self._work.advance():
+            self._work = None
+            self.heard_store.set()
+            self._admit()
+        if self.term and self.term.clock.is_running:
+            self._step_controller(self.term)
+
+    def _step_controller(self, term: Term) -> None:
+        controller = term.controller
+        if self._reloaded:
+            late = self._clock() > self._reloaded_at + RELOAD_SECONDS
+            while self._reloaded and (
+                late or (controller.is_quiet() and not controller.not_ready())
+            ):
+                self._answer(*self._reloaded.pop())
+        for output in controller.step():
             if isinstance(output, Call):
-                self.term.begin(output)
+                term.begin(output)
             elif isinstance(output, Reply):
                 self._answer(output.message_id, output.answer)
             elif isinstance(output, Event):
@@ -227,14 +248,19 @@ class Writer:
             else:
                 self._switches.send(output)
 
+    def _begin(self, work: Work[None]) -> None:
+        self._work = SlicedWork(work, self._workers.reloads, self._wake)
+
     # Leading
 
     def _resign(self, why: str) -> None:
         """End the term. The switches keep their rules, and the store has what was promised."""
+        if self._work:
+            self._work.abandon()
         if self.term:
             self.term.end()
-        self.term, self._lead_at = None, self.clock() + RETRY_SECONDS
-        self._held, self._reloaded = [], []
+        self.term, self._work, self._lead_at = None, None, self._clock() + RETRY_SECONDS
+        self._held, self._reloaded = deque(), []
         for message_id in list(self._open):
             self._answer(
                 message_id, Refusal("unavailable", f"{why}; ask again to learn the outcome")
@@ -244,6 +270,13 @@ class Writer:
         """Called on the store's thread, so that a term stops acting before its queue is read."""
         self._announced = leadership
         self.post(leadership)
+
+    def _pass_on(self, changes: Changes) -> None:
+        """Called on the store's thread too, which has the time to decode."""
+        try:
+            self.post(Stored(decode(changes)))
+        except StoreError as error:
+            self.post(error)
 
     def _still_leads(self, leadership: Leadership) -> bool:
         return self._store.is_leading() and self._announced == leadership
@@ -256,117 +289,130 @@ class Writer:
             cause = f" ({leadership.problem})" if leadership.problem else ""
             self._resign(f"this controller has lost the lead{cause}")
         if leadership.leading:
-            self._guarded(self._take_over)
+            self._begin(self._take_over())
         else:
             log.info("%s", self.refusal().reason)
             if before.leading or leadership.generation is not None:
                 self._switches.take_role("slave", leadership.generation or before.generation or 0)
 
-    def _take_over(self) -> None:
-        if self._has_led:  # Commits may have been in flight when the last term ended.
-            try:
-                stored = self._store.load()
-            except StoreError as error:
-                log.warning("cannot take the lead yet: %s", error)
-                self._lead_at = self.clock() + RETRY_SECONDS
-                return
-            self.records = {}
-            self._remember(decode(stored))
-        self._has_led = True
-        self._environment = replace(self._environment, metrics=Metrics())
-        self._begin_term(self.scenario)
-        log.info("this controller leads")
+    def _take_over(self) -> Work[None]:
+        try:
+            if self._has_led:  # Commits may have been in flight when the last term ended.
+                loading = self._workers.store.begin(self._store.load)
+                loading.add_done_callback(lambda _: self._wake())
+                while not loading.done():
+                    yield Pause.UNTIL_NEXT_STEP
+                if isinstance(error := loading.exception(), StoreError):
+                    log.warning("cannot take the lead yet: %s", error)
+                    self._lead_at = self._clock() + RETRY_SECONDS
+                    return
+                records = yield partial(decode, loading.result())
+                self.stored = StoreCopy()
+                self.stored.update(records)
+            self._has_led = True
+            self._environment = replace(self._environment, metrics=Metrics())
+            self._begin_term((yield from self._make_term(self.scenario)))
+            log.info("this controller leads")
+        except (BadInputError, FailedError) as error:
+            self._give_up(error)
 
-    def _begin_term(self, scenario: Scenario, handover: Handover | None = None) -> None:
-        """Replace the controller with one made from the records, or raise and change nothing."""
+    def _make_term(self, scenario: Scenario, handover: Handover | None = None) -> Work[Term]:
+        """Make a controller from the records, or raise. Nothing changes until `_begin_term`."""
         network, drivers = load_drivers(scenario.network, self._settings.default_driver)
-        options = self._settings.control_options(self._allocator)
-        controller = Controller(
-            network, scenario.chains, self.records, options, self._environment, handover
-        )
+        options, clock = self._settings.control_options(self._allocator), SteadyClock(False)
+        controller = Controller(network, options, replace(self._environment, clock=clock), handover)
+        yield from controller.restore(self.stored.records.copy(), scenario.chains)
+        leads = partial(self._still_leads, self.leadership)
+        return Term(controller, clock, drivers, self._store, leads, self._workers, self.post)
+
+    def _begin_term(self, term: Term) -> None:
         if self.term:
             self.term.end()
-        leads = partial(self._still_leads, self.leadership)
-        self.term = Term(controller, drivers, self._store, leads, self._workers, self.post)
-        self.scenario = scenario
+        self.term = term
+        term.clock.start()
+        term.controller.begin(self.stored.events())
         generation = self.leadership.generation
         self._switches.take_role("equal" if generation is None else "master", generation or 0)
 
-    def _guarded(self, work: Callable[[], None]) -> None:
+    def _give_up(self, error: BadInputError | FailedError) -> None:
         """A state that this controller cannot use is for another to lead, or for the operator."""
-        try:
-            if not self.fatal:
-                work()
-        except (BadInputError, FailedError) as error:
+        if not self.fatal:
             self.fatal = error
             self._workers.store.submit(self._store.close)
             log.error("this controller cannot lead: %s", error)
 
-    def _remember(self, records: Mapping[RecordKey, Record | None]) -> None:
-        self.revision += 1
-        for key, record in records.items():
-            if record is None:
-                self.records.pop(key, None)
-            else:
-                self.records[key] = record
-
     # Requests
 
-    def _admit(self, submission: Submission) -> None:
-        message_id, wanted, _ = submission
-        if self.term is None:
-            if isinstance(wanted, Scenario):
-                self.scenario = wanted
-                self.revision += 1
-            self._answer(message_id, self.refusal())
-        elif self._held or isinstance(wanted, Scenario):
-            self._held_since = self._held_since if self._held else self.clock()
-            self._held.append(submission)
-        else:
-            self.term.controller.handle(Request(message_id, wanted))
+    def _admit(self) -> None:
+        while self._held and self._work is None:
+            message_id, wanted, _ = self._held.popleft()
+            if self.term is None:
+                if isinstance(wanted, Scenario):
+                    self.scenario = wanted
+                self._answer(message_id, self.refusal())
+            elif isinstance(wanted, Scenario):
+                self._begin(self._reload(message_id, wanted, self.term))
+            else:
+                self.term.controller.handle(Request(message_id, wanted))
 
-    def _go_on_reloading(self, controller: Controller) -> None:
+    def _reload(self, message_id: int, scenario: Scenario, old: Term) -> Work[None]:
         """A reload is a restart that keeps its connections, so it too sends only a difference."""
-        late = self.clock() > self._held_since + RELOAD_SECONDS
-        if self._reloaded and (late or (controller.is_quiet() and not controller.not_ready())):
-            while self._reloaded:
-                self._answer(*self._reloaded.pop())
-        if not self._held or not (late or controller.is_quiet()):
-            return
-        (first, *rest), self._held = self._held, []
-        assert isinstance(first.wanted, Scenario)
-        if controller.is_quiet():
-            self._reload(first.message_id, first.wanted)
-        else:
-            self._answer(first.message_id, Refusal("unavailable", "changes are still under way"))
-        for submission in rest:
-            self._admit(submission)
-
-    def _reload(self, message_id: int, scenario: Scenario) -> None:
-        changes = declared_changes(self.records, scenario.chains)
-        added = tuple(id for id in changes if ("declared", id) not in self.records)
-        removed = tuple(id for id, chain in changes.items() if chain is None)
-        answer = Reloaded(added, tuple(sorted(changes.keys() - {*added, *removed})), removed)
-        if not changes and _contents(scenario) == _contents(self.scenario):
-            self._answer(message_id, answer)
-            return
-        assert self.term is not None
-        waits = self.term.controller.not_ready() is None
         try:
-            self._begin_term(scenario, self.term.controller.handover())
+            for tries_left in reversed(range(RELOAD_TRIES)):
+                yield from self._wait_until_quiet(old.controller)
+                answer = _difference(self.stored, scenario)
+                if answer == Reloaded((), (), ()) and _contents(scenario) == _contents(
+                    self.scenario
+                ):
+                    self._answer(message_id, answer)
+                    return
+                revision, handover = self.stored.revision, old.controller.handover()
+                with _paused(old, tries_left == 0):
+                    new = yield from self._make_term(scenario, handover)
+                if tries_left == 0:
+                    break
+                yield from self._wait_until_quiet(old.controller)
+                if (revision, handover) == (self.stored.revision, old.controller.handover()):
+                    break
+                new.end()
         except BadInputError as error:
             refused = isinstance(error, ReloadRefusedError) and error.refusal
             self._answer(message_id, refused or Refusal("invalid", str(error)))
             return
-        self.term.controller.note("reload", "the scenario was reloaded")
-        self._held_since = self.clock()
-        if waits:
-            self._reloaded.append((message_id, answer))
-        else:
+        if old.controller.not_ready():
             self._answer(message_id, answer)
+        else:
+            self._reloaded.append((message_id, answer))
+        self._begin_term(new)
+        self.scenario, self._reloaded_at = scenario, self._clock()
+        new.controller.note("reload", "the scenario was reloaded")
+
+    def _wait_until_quiet(self, controller: Controller) -> Work[None]:
+        deadline = self._clock() + RELOAD_SECONDS
+        while not controller.is_quiet():
+            if self._clock() > deadline:
+                raise ReloadRefusedError(Refusal("unavailable", "changes are still under way"))
+            yield Pause.UNTIL_NEXT_STEP
 
     def _answer(self, message_id: int, answer: Answer | None) -> None:
         self._open.pop(message_id).set_result(answer)
+
+
+@contextmanager
+def _paused(term: Term, is_paused: bool) -> Iterator[None]:
+    if is_paused:
+        term.clock.stop()
+    try:
+        yield
+    finally:
+        term.clock.start()
+
+
+def _difference(stored: StoreCopy, scenario: Scenario) -> Reloaded:
+    changes = declared_changes(stored.records, scenario.chains)
+    added = tuple(id for id in changes if ("declared", id) not in stored.records)
+    removed = tuple(id for id, chain in changes.items() if chain is None)
+    return Reloaded(added, tuple(sorted(changes.keys() - {*added, *removed})), removed)
 
 
 def _contents(scenario: Scenario) -> tuple[object, ...]:

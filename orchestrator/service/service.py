@@ -7,10 +7,15 @@ import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
 from dataclasses import replace
+from functools import cache, partial
+from typing import Any, TypeVar
 
+from orchestrator.control.controller import Controller
 from orchestrator.control.messages.commands import (
+    NOT_STORED_YET,
     AddChain,
     Answer,
+    Batch,
     Command,
     Refusal,
     RemoveChain,
@@ -19,10 +24,9 @@ from orchestrator.control.messages.commands import (
 )
 from orchestrator.control.messages.effects import Overdue
 from orchestrator.control.messages.openflow import SwitchEvent
-from orchestrator.control.messages.records import PathRecord
-from orchestrator.control.messages.views import ChainView, Event, Finding, Snapshot, TraceHop
+from orchestrator.control.messages.views import ChainView, Event, Finding, Page, Snapshot, TraceHop
 from orchestrator.control.persistence.restore import ForeignStoreError
-from orchestrator.control.status.snapshot import stored_chain, stored_snapshot
+from orchestrator.control.status.snapshot import stored_snapshot
 from orchestrator.drivers.loading import load_drivers
 from orchestrator.formats.scenario import Scenario, read_scenario
 from orchestrator.formats.validation import naming_fields
@@ -32,10 +36,13 @@ from orchestrator.placement.online.greedy import warm_up
 from orchestrator.service.leak_search import LeakSearch
 from orchestrator.service.loop import Submission, SwitchConnections, Writer
 from orchestrator.service.settings import Settings
-from orchestrator.service.threads import SHORT_JOBS, ThreadPool
+from orchestrator.service.store_copy import StoreCopy
+from orchestrator.service.threads import RENDERING, ThreadPool
 from orchestrator.store.location import parse_location
 from orchestrator.store.opening import open_store
+from orchestrator.store.threads import run_blocking
 
+T = TypeVar("T")
 MAX_REQUESTS = 1024
 """Accepted and not yet answered."""
 STOP_SECONDS = 1.0
@@ -43,13 +50,14 @@ STOP_SECONDS = 1.0
 FIRST_WORD_SECONDS = 60.0
 OVERDUE_SECONDS = 5.0
 """How long the controller may take to acknowledge a chain that is still being installed."""
+OVERDUE_BATCH_SECONDS = 60.0
+"""The same for all that is left of a batch."""
 
 
 class Service:
     """Owns the store and the `Writer`, and is the only way to them from outside.
 
-    What waits for the controller is a coroutine, and holds no thread meanwhile. The other reads,
-    but for `network` and `leader`, wait for the writer's lock, so no event loop may call them.
+    What waits for the controller is a coroutine, and holds no thread meanwhile.
     """
 
     def __init__(
@@ -71,7 +79,7 @@ class Service:
         self._unanswered: set[Future[Answer | None]] = set()
         self._leak_search, self._file_reader = LeakSearch(), ThreadPool("reload", 1)
         self._stopping = False
-        self._stored: tuple[int, Snapshot] | None = None
+        self._stored: tuple[object, Callable[[], Snapshot]] | None = None
 
     def start(self) -> None:
         """Seek the lead. Raises if the stored state is damaged or does not suit the scenario."""
@@ -92,7 +100,7 @@ class Service:
 
     def stop(self) -> None:
         self._stopping, deadline = True, time.monotonic() + STOP_SECONDS
-        while time.monotonic() < deadline and not self._is_quiet():
+        while time.monotonic() < deadline and not self._writer.reads.brief(self._is_quiet).result():
             time.sleep(0.01)
         self._writer.stop(STOP_SECONDS)
         self._leak_search.stop()
@@ -100,10 +108,6 @@ class Service:
 
     def handle(self, event: SwitchEvent) -> None:
         self._writer.post(event)
-
-    def _is_quiet(self) -> bool:
-        with self._writer.lock:
-            return self._writer.term is None or self._writer.term.controller.is_quiet()
 
     # Asking the controller
 
@@ -128,14 +132,17 @@ class Service:
                 self._writer.post(Overdue(message_id))
                 await asyncio.wait([answered], timeout=min(wait, OVERDUE_SECONDS))
                 is_stored = False
+            case Batch(atomic=False):
+                self._writer.post(Overdue(message_id))
+                await asyncio.wait([answered], timeout=OVERDUE_BATCH_SECONDS)
+                is_stored = False
             case RemoveChain(id):
-                is_stored = not await SHORT_JOBS.run(self._has_record, id)
+                is_stored = await self._read(lambda: self._writer.stored.chain(id) is None)
             case _:
                 is_stored = True
         if answer.done():
             return answer.result()
-        reason = "the request is still waiting to be stored; ask again to learn the outcome"
-        return None if is_stored else Refusal("unavailable", reason)
+        return None if is_stored else NOT_STORED_YET
 
     async def reload(self, wait: float) -> Answer | None:
         """Read the scenario file again and apply the difference. May raise BadInputError."""
@@ -145,12 +152,8 @@ class Service:
         """Read the switches' tables, and run the watchdog on them. Each may take `wait` seconds."""
         return await self._leak_search.findings(await self.request(Survey(), wait), wait)
 
-    def _has_record(self, id: str) -> bool:
-        with self._writer.lock:
-            return ("chain", id) in self._writer.records
-
     def _read_scenario(self) -> Scenario:
-        scenario = read_scenario(self._settings.scenario)
+        scenario = run_blocking(partial(read_scenario, self._settings.scenario))
         with naming_fields():
             load_drivers(scenario.network, self._settings.default_driver)
         return scenario
@@ -165,15 +168,50 @@ class Service:
         leadership = self._writer.leadership
         return self._settings.api_address if leadership.leading else leadership.leader
 
-    def not_ready(self) -> str | None:
-        with self._writer.lock:
-            return self._not_ready()
+    def startup(self) -> tuple[bool, str | None]:
+        """Return whether this controller leads, and why it is not ready. It blocks its thread."""
+        return self._writer.reads.brief(self._startup).result()
 
-    def is_finding_network(self) -> bool:
-        """Tell whether this controller leads, and is not ready yet."""
-        with self._writer.lock:
-            term = None if self._stopping else self._writer.term
-            return term is not None and term.controller.not_ready() is not None
+    async def not_ready(self) -> str | None:
+        return await self._read(self._not_ready)
+
+    async def leads(self) -> bool:
+        return await self._read(lambda: self._writer.term is not None)
+
+    async def snapshot(self) -> Snapshot:
+        taken = await asyncio.wrap_future(self._writer.reads.long(self._snapshot))
+        return taken if isinstance(taken, Snapshot) else await RENDERING.run(taken)
+
+    async def chain(self, id: str) -> ChainView | None:
+        return await self._read(lambda: self._state().chain(id))
+
+    async def page(self, after: str | None, limit: int) -> Page:
+        """Return the next few chains in the order of their ids."""
+        return await self._read(lambda: self._state().page(after, limit))
+
+    async def trace(self, id: str) -> list[TraceHop] | None:
+        """Follow one of the chain's packets through the rules. None if there is no such chain."""
+        return await self._read(partial(self._trace, id))
+
+    async def events(self) -> list[Event]:
+        return await asyncio.wrap_future(self._writer.reads.long(self._events))
+
+    async def doctor(self) -> list[Finding]:
+        return await asyncio.wrap_future(self._writer.reads.long(self._findings))
+
+    async def _read(self, brief: Callable[[], T]) -> T:
+        return await asyncio.wrap_future(self._writer.reads.brief(brief))
+
+    # On the writer's thread
+
+    def _state(self) -> Controller | StoreCopy:
+        return self._writer.term.controller if self._writer.term else self._writer.stored
+
+    def _is_quiet(self) -> bool:
+        return self._writer.term is None or self._writer.term.controller.is_quiet()
+
+    def _startup(self) -> tuple[bool, str | None]:
+        return self._writer.leadership.leading and not self._stopping, self._not_ready()
 
     def _not_ready(self) -> str | None:
         if self._writer.term is None:
@@ -182,43 +220,33 @@ class Service:
             return "the store has not confirmed that this controller still leads"
         return self._writer.term.controller.not_ready()
 
-    def snapshot(self) -> Snapshot:
+    def _snapshot(self) -> Snapshot | Callable[[], Snapshot]:
+        """Working out a standby's takes long, and is left to the readers."""
         writer = self._writer
-        with self._writer.lock:
-            if writer.term:
-                snapshot = writer.term.controller.snapshot()
-            else:
-                if self._stored is None or self._stored[0] != writer.revision:
-                    stored = stored_snapshot(self.network, writer.records, self._settings.method)
-                    self._stored = writer.revision, stored
-                snapshot = self._stored[1]
-            return replace(snapshot, leader=self.leader(), not_ready=self._not_ready())
+        own: dict[str, Any] = {"leader": self.leader(), "not_ready": self._not_ready()}
+        own["writer_delay"] = writer.delay.seconds
+        if writer.term:
+            self._stored = None
+            return replace(writer.term.controller.snapshot(), **own)
+        key = writer.stored, writer.stored.revision, self.network
+        if self._stored is None or self._stored[0] != key:
+            records, method = writer.stored.records.copy(), self._settings.method
+            self._stored = key, cache(partial(stored_snapshot, self.network, records, method))
+        stored = self._stored[1]
+        return lambda: replace(stored(), **own)
 
-    def chain(self, id: str) -> ChainView | None:
-        with self._writer.lock:
-            if self._writer.term:
-                return self._writer.term.controller.chain(id)
-            record = self._writer.records.get(("chain", id))
-            return stored_chain(record) if isinstance(record, PathRecord) else None
+    def _trace(self, id: str) -> list[TraceHop] | None:
+        if self._writer.term:
+            return self._writer.term.controller.trace(id)
+        return [] if self._writer.stored.chain(id) else None
 
-    def trace(self, id: str) -> list[TraceHop] | None:
-        """Follow one of the chain's packets through the rules. None if there is no such chain."""
-        with self._writer.lock:
-            if self._writer.term:
-                return self._writer.term.controller.trace(id)
-            return [] if ("chain", id) in self._writer.records else None
+    def _events(self) -> list[Event]:
+        return self._state().events()
 
-    def events(self) -> list[Event]:
-        with self._writer.lock:
-            if self._writer.term:
-                return self._writer.term.controller.events()
-            return sorted(r for r in self._writer.records.values() if isinstance(r, Event))
-
-    def doctor(self) -> list[Finding]:
-        with self._writer.lock:
-            if self._writer.term:
-                return [*self._writer.term.controller.doctor(), *self._driverless()]
-            return [Finding("error", "controller", self._writer.refusal().reason)]
+    def _findings(self) -> list[Finding]:
+        if self._writer.term:
+            return [*self._writer.term.controller.doctor(), *self._driverless()]
+        return [Finding("error", "controller", self._writer.refusal().reason)]
 
     def _driverless(self) -> Iterator[Finding]:
         message = "it has no driver: give it one in the scenario, or use --default-driver"

@@ -12,9 +12,14 @@ import time
 from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Future
+from functools import partial
 from typing import Any, TypeVar
 
+from orchestrator.store.threads import run_blocking
+
 T = TypeVar("T")
+BURST_SECONDS = 2.0
+"""How far a pool may be ahead of its share before jobs wait, and the longest that one waits."""
 
 
 def is_green() -> bool:
@@ -26,14 +31,20 @@ def is_green() -> bool:
 class ThreadPool:
     """Starts threads as work comes, up to a limit. With one thread, jobs run in order.
 
-    After a job, its thread gives way to the others for `rest` times as long as the job took.
+    The jobs of a pool that `computes` get real threads under Ryu too, and must take no lock. They
+    wait, if need be, so as to take no more than their `share` of the interpreter's time.
     """
 
-    def __init__(self, name: str, max_threads: int, rest: float = 0.0) -> None:
-        self._name, self._max_threads, self._rest = name, max_threads, rest
+    def __init__(
+        self, name: str, max_threads: int, computes: bool = False, share: float = 1.0
+    ) -> None:
+        self._computes = computes
+        self._name, self._max_threads, self._share = name, max_threads, share
         self._jobs: deque[Callable[[], None]] = deque()
         self._changed = threading.Condition()
         self._threads = self._idle = 0
+        self._earned_at = 0.0
+        """When the time that its jobs have taken will be no more than their share."""
 
     def submit(self, job: Callable[[], None]) -> None:
         with self._changed:
@@ -43,21 +54,27 @@ class ThreadPool:
                 threading.Thread(target=self._work, name=self._name, daemon=True).start()
             self._changed.notify()
 
-    async def run(self, work: Callable[..., T], *arguments: Any) -> T:
-        """Await a call on one of the threads. It keeps the caller's context, for the log."""
+    def begin(self, work: Callable[..., T], *arguments: Any) -> Future[T]:
+        """Begin a call on one of the threads. It keeps the caller's context, for the log."""
         outcome, context = Future[T](), contextvars.copy_context()
+        call = partial(context.run, work, *arguments)
+        if self._computes:
+            call = partial(run_blocking, partial(self._compute, call))
 
         def job() -> None:
             if outcome.set_running_or_notify_cancel():
                 try:
-                    outcome.set_result(context.run(work, *arguments))
+                    outcome.set_result(call())
                 except Exception as error:
                     outcome.set_exception(error)
                 except SystemExit as error:  # From a driver's module. It would end the loop.
                     outcome.set_exception(RuntimeError(repr(error)))
 
         self.submit(job)
-        return await asyncio.wrap_future(outcome)
+        return outcome
+
+    async def run(self, work: Callable[..., T], *arguments: Any) -> T:
+        return await asyncio.wrap_future(self.begin(work, *arguments))
 
     def _work(self) -> None:
         while True:
@@ -66,11 +83,21 @@ class ThreadPool:
                 self._changed.wait_for(lambda: self._jobs)
                 self._idle -= 1
                 job = self._jobs.popleft()
-            started = time.monotonic()
+            if (ahead := self._earned_at - time.monotonic() - BURST_SECONDS) > 0:
+                time.sleep(ahead)
             job()
             del job  # It may hold a large result.
-            time.sleep(self._rest * (time.monotonic() - started))
+
+    def _compute(self, work: Callable[[], T]) -> T:
+        began, used = time.monotonic(), time.thread_time()
+        try:
+            return work()
+        finally:
+            earned_at = max(self._earned_at, began) + (time.thread_time() - used) / self._share
+            self._earned_at = min(earned_at, time.monotonic() + 2 * BURST_SECONDS)
 
 
 SHORT_JOBS = ThreadPool("short", 4)
-"""For work on one chain or one body, which may still have to wait for the writer's lock."""
+"""For work on one chain or one body."""
+RENDERING = ThreadPool("render", 2, computes=True, share=0.25)
+"""For work that grows with the network or with the number of chains."""

@@ -80,7 +80,7 @@ class SimulatedEnvironment:
             in_flight_seconds=0,
         )
         environment = Environment(lambda: self._now, lambda: self._now, b"simulation")
-        self.controller = Controller(self._network, (), {}, options, environment)
+        self.controller = Controller(self._network, options, environment).start({}, ())
         for name, node in self._network.node_index.items():
             numbers = range(HOST_PORT, HOST_PORT + 1 + len(network.incident[name]))
             self._inputs.append(

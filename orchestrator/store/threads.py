@@ -10,7 +10,7 @@ T = TypeVar("T")
 
 
 def run_blocking(work: Callable[[], T]) -> T:
-    """Run work that computes for long or waits for the disk, and let green threads go on meanwhile."""
+    """Run work that computes for long or waits for the disk, while green threads go on."""
     if not _threads_are_green():
         return work()
     from eventlet import tpool

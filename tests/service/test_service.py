@@ -16,7 +16,7 @@ def test_a_bare_controller_acknowledges_nothing_and_names_what_is_missing(tmp_pa
     try:
         # With no switch yet, requests are held.
         answer = asyncio.run(service.request(AddChain(chain_from_document(CHAIN, None)), wait=0))
-        findings = service.doctor()
+        findings = asyncio.run(service.doctor())
     finally:
         service.stop()
     assert answer.kind == "unavailable" and "waiting to be stored" in answer.reason

@@ -1,10 +1,8 @@
 """The routes under /v1/chains."""
 
-import re
 from bisect import bisect_right
 from collections.abc import Collection
-from dataclasses import replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, NotRequired
 
 from pydantic import Field
@@ -23,7 +21,6 @@ from orchestrator.api.http import (
     json_response,
     list_of,
     paged_response,
-    parse_object,
 )
 from orchestrator.api.limits import CONFIRM_SECONDS
 from orchestrator.api.routes.moves import Move, moves_to_document
@@ -37,16 +34,20 @@ from orchestrator.control.messages.commands import (
     UpdateChain,
 )
 from orchestrator.control.messages.metrics import Traffic
-from orchestrator.control.messages.views import ChainStatus, ChainView, TraceHop
+from orchestrator.control.messages.views import ChainStatus, ChainView, Page, Snapshot, TraceHop
+from orchestrator.control.status.chain_ids import natural_order
 from orchestrator.formats.chains import ChainDocument, chain_from_document, chain_to_document
 from orchestrator.formats.plans import PlacementDocument, placement_to_document
 from orchestrator.model.chain import Chain
 from orchestrator.model.errors import suggest
 from orchestrator.model.network import Network
 from orchestrator.model.plan import Placement
-from orchestrator.service.threads import SHORT_JOBS
+from orchestrator.service.threads import RENDERING
 
 route = HttpRoutes()
+
+_SHORT_PAGE = 100
+"""Up to so many chains are read one by one, and not from a snapshot of all."""
 
 
 class PacketCounts(TypedDict):
@@ -140,6 +141,14 @@ class ListQuery(Paged):
             if (name := getattr(self, key)) is not None and name not in known:
                 raise bad_field((key,), f"unknown {kind} {name!r}{suggest(name, known)}")
 
+    def page(self, snapshot: Snapshot) -> Page:
+        self.check(snapshot.network)
+        views, start = sorted(filter(self.admits, snapshot.chains.values()), key=_view_order), 0
+        if self.after is not None:
+            start = bisect_right(views, natural_order(self.after), key=_view_order)
+        chains = [snapshot.with_traffic(view) for view in views[start:][: self.limit]]
+        return Page(chains, len(views), start + len(chains) < len(views))
+
     def admits(self, view: ChainView) -> bool:
         chain, placement = view.chain, view.placement
         nodes = placement.path if placement else (chain.source, chain.destination)
@@ -171,9 +180,7 @@ async def add_chain(request: HttpRequest, query: AddQuery) -> HttpResponse:
     is down.
     """
     network = request.service.network
-    chain = await SHORT_JOBS.run(lambda: chain_from_document(parse_object(request.body), network))
-    if chain.id in (".", ".."):
-        raise bad_field(("id",), f"clients drop {chain.id!r} from a URL, so it cannot be an id")
+    chain = await request.parsed(partial(chain_in, network=network))
     answer = await request.ask(AddChain(chain, query.dry_run), CONFIRM_SECONDS)
     if not query.dry_run:
         body, status = await _accepted(request, chain, answer, 201)
@@ -185,24 +192,24 @@ async def add_chain(request: HttpRequest, query: AddQuery) -> HttpResponse:
 
 
 @route("GET", "/v1/chains", {200: list[LiveChain]}, query=ListQuery)
-def list_chains(request: HttpRequest, query: ListQuery) -> HttpResponse:
+async def list_chains(request: HttpRequest, query: ListQuery) -> HttpResponse:
     """List the chains by id, with the numbers in ids in their natural order."""
-    snapshot = request.service.snapshot()
-    network = snapshot.network
-    query.check(network)
-    views = sorted(filter(query.admits, snapshot.chains.values()), key=_view_order)
-    start = 0 if query.after is None else bisect_right(views, _order(query.after), key=_view_order)
+    service, has_filter = request.service, query.model_fields_set - {"limit", "after"}
+    if query.limit and query.limit <= _SHORT_PAGE and not has_filter:
+        return _listed(request, await service.page(query.after, query.limit), service.network)
+    snapshot = await service.snapshot()
+    return await RENDERING.run(lambda: _listed(request, query.page(snapshot), snapshot.network))
 
-    def describe(view: ChainView) -> dict[str, Any]:
-        return _live(snapshot.with_traffic(view), network)
 
-    return paged_response(request, views, start, query.limit, describe, lambda v: v.chain.id)
+def _listed(request: HttpRequest, page: Page, network: Network) -> HttpResponse:
+    after = page.chains[-1].chain.id if page.has_more else None
+    return paged_response(request, [_live(v, network) for v in page.chains], page.total, after)
 
 
 @route("GET", "/v1/chains/{id}", {200: LiveChain})
 async def show_chain(request: HttpRequest, id: str) -> HttpResponse:
     """Show a chain with its state and placement."""
-    view = await SHORT_JOBS.run(request.service.chain, id)
+    view = await request.service.chain(id)
     if view is None:
         raise _no_such_chain(id)
     return json_response(_live(view, request.service.network))
@@ -211,7 +218,7 @@ async def show_chain(request: HttpRequest, id: str) -> HttpResponse:
 @route("PUT", "/v1/chains/{id}", {200: LiveChain, 202: LiveChain, 409: Problem}, body=ChainUpdate)
 async def update_chain(request: HttpRequest, id: str) -> HttpResponse:
     """Replace a chain's definition, without loss. If that is refused, the old one stays."""
-    chain = await SHORT_JOBS.run(_updated_chain, id, request.body, request.service.network)
+    chain = await request.parsed(partial(_updated_chain, id, request.service.network))
     if chain.id != id:
         raise bad_field(("id",), f"is {chain.id!r} in the body, but {id!r} in the path")
     answer = await request.ask(UpdateChain(chain), CONFIRM_SECONDS)
@@ -221,10 +228,10 @@ async def update_chain(request: HttpRequest, id: str) -> HttpResponse:
 @route("DELETE", "/v1/chains/{id}", {202: LiveChain, 204: None})
 async def remove_chain(request: HttpRequest, id: str) -> HttpResponse:
     """Remove a chain, and answer once its rules are gone."""
-    before = await SHORT_JOBS.run(request.service.chain, id)
+    before = await request.service.chain(id)
     if await request.ask(RemoveChain(id), CONFIRM_SECONDS) is not None:
         return HttpResponse(204)
-    view = await SHORT_JOBS.run(request.service.chain, id)
+    view = await request.service.chain(id)
     if view is None:
         if before is None:
             raise ProblemError(503, f"the controller did not answer within {CONFIRM_SECONDS:g} s")
@@ -233,18 +240,28 @@ async def remove_chain(request: HttpRequest, id: str) -> HttpResponse:
 
 
 @route("GET", "/v1/chains/{id}/trace", {200: list_of(TraceHop), 307: Problem})
-def trace_chain(request: HttpRequest, id: str) -> HttpResponse:
+async def trace_chain(request: HttpRequest, id: str) -> HttpResponse:
     """List the switches, rules and instances that one of the chain's packets meets."""
-    hops = request.service.trace(id)
+    hops = await request.service.trace(id)
     if not hops:
-        request.require_leader()
+        await request.require_leader()
     if hops is None:
         raise _no_such_chain(id)
     return json_response([hop._asdict() for hop in hops])
 
 
-def _updated_chain(id: str, body: bytes, network: Network) -> Chain:
-    given = {key: value for key, value in parse_object(body).items() if key not in STATE_KEYS}
+def chain_in(document: dict[str, Any], network: Network, ignores_state: bool = False) -> Chain:
+    """Return a new chain. With `ignores_state`, an earlier answer will do for its document."""
+    if ignores_state:
+        document = {key: value for key, value in document.items() if key not in STATE_KEYS}
+    chain = chain_from_document(document, network)
+    if chain.id in (".", ".."):
+        raise bad_field(("id",), f"clients drop {chain.id!r} from a URL, so it cannot be an id")
+    return chain
+
+
+def _updated_chain(id: str, network: Network, document: dict[str, Any]) -> Chain:
+    given = {key: value for key, value in document.items() if key not in STATE_KEYS}
     if given.get("id") is None:
         given["id"] = id
     return chain_from_document(given, network)
@@ -254,14 +271,19 @@ async def _accepted(
     request: HttpRequest, chain: Chain, answer: Answer | None, status: int
 ) -> tuple[dict[str, Any], int]:
     """Return the body for a change, with `status` if it is confirmed and else with 202."""
-    known = await SHORT_JOBS.run(request.service.chain, chain.id)
     if isinstance(answer, Accepted):
-        view = replace(answer.chain, traffic=known.traffic if known else None)
-    else:
-        status = 202
-        view = known or ChainView(chain, "installing", "waiting for the controller", None)
-    network = request.service.network
-    return _live(view, network) | _remarks(answer, network), status
+        return live_chain(chain, answer, None, request.service.network), status
+    known = await request.service.chain(chain.id)
+    return live_chain(chain, answer, known, request.service.network), 202
+
+
+def live_chain(
+    chain: Chain, answer: Answer | None, known: ChainView | None, network: Network
+) -> dict[str, Any]:
+    """Describe a chain that was asked for. Until that is confirmed, it is as it is `known`."""
+    view = answer.chain if isinstance(answer, Accepted) else known
+    view = view or ChainView(chain, "installing", "waiting for the controller", None)
+    return _live(view, network) | _remarks(answer, network)
 
 
 def _remarks(answer: Answer | None, network: Network) -> dict[str, Any]:
@@ -306,12 +328,7 @@ def _no_such_chain(id: str) -> ProblemError:
     return ProblemError(404, f"no chain is called {id}")
 
 
-def _order(id: str) -> tuple[str, str]:
-    """Return a key by which `c2` comes before `c10`."""
-    return re.sub("[0-9]+", lambda number: number[0].zfill(20), id), id
-
-
-_known_order = lru_cache(maxsize=2**16)(_order)
+_known_order = lru_cache(maxsize=2**16)(natural_order)
 
 
 def _view_order(view: ChainView) -> tuple[str, str]:

@@ -10,13 +10,10 @@ from orchestrator.api.http import (
     ProblemError,
     json_response,
 )
-from orchestrator.api.metrics import CONTENT_TYPE, render_metrics
-from orchestrator.service.threads import ThreadPool
+from orchestrator.api.metrics import CONTENT_TYPE
+from orchestrator.api.scrapes import scrape
 
 route = HttpRoutes()
-
-_READINESS = ThreadPool("readiness", 1)
-"""Its own, so that a probe queues behind no other kind of request."""
 
 
 class Health(TypedDict):
@@ -32,13 +29,12 @@ async def check_health(request: HttpRequest) -> HttpResponse:
 @route("GET", "/readyz", {200: Health, 503: Problem})
 async def check_readiness(request: HttpRequest) -> HttpResponse:
     """Tell whether this controller is in charge and in step with its switches."""
-    if (reason := await _READINESS.run(request.service.not_ready)) is not None:
+    if (reason := await request.service.not_ready()) is not None:
         raise ProblemError(503, reason)
     return json_response(Health(status="ready"))
 
 
 @route("GET", "/metrics", {200: bytes})
-def scrape_metrics(request: HttpRequest) -> HttpResponse:
+async def scrape_metrics(request: HttpRequest) -> HttpResponse:
     """Give the metrics in Prometheus's text format."""
-    headers = {"Content-Type": CONTENT_TYPE}
-    return HttpResponse(200, headers, render_metrics(request.service.snapshot()))
+    return HttpResponse(200, {"Content-Type": CONTENT_TYPE}, await scrape(request.service))

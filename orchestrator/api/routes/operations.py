@@ -6,7 +6,6 @@ from pydantic import Field
 from typing_extensions import TypedDict
 
 from orchestrator.api.http import (
-    RENDERING,
     HttpRequest,
     HttpResponse,
     HttpRoutes,
@@ -32,6 +31,7 @@ from orchestrator.control.messages.commands import (
 from orchestrator.model.cost import proven_gap
 from orchestrator.model.errors import suggest
 from orchestrator.model.network import Network
+from orchestrator.service.threads import RENDERING
 
 route = HttpRoutes()
 

@@ -9,7 +9,6 @@ from pydantic import Field
 from typing_extensions import TypedDict
 
 from orchestrator.api.http import (
-    RENDERING,
     HttpRequest,
     HttpResponse,
     HttpRoutes,
@@ -29,9 +28,11 @@ from orchestrator.control.messages.views import (
     InstanceView,
     LinkView,
     NodeView,
+    Snapshot,
 )
 from orchestrator.formats.plans import PlanDocument, plan_to_document
 from orchestrator.model.network import Network
+from orchestrator.service.threads import RENDERING
 
 route = HttpRoutes()
 
@@ -152,9 +153,12 @@ class DoctorQuery(Parameters):
 
 
 @route("GET", "/v1/status", {200: Status})
-def show_status(request: HttpRequest) -> HttpResponse:
+async def show_status(request: HttpRequest) -> HttpResponse:
     """Sum up the controller, its switches and its chains."""
-    snapshot = request.service.snapshot()
+    return await RENDERING.run(_status, await request.service.snapshot(), request.access)
+
+
+def _status(snapshot: Snapshot, access: str | None) -> HttpResponse:
     nodes, links, cost = snapshot.nodes.values(), snapshot.links.values(), snapshot.cost
     states = Counter(view.state for view in snapshot.chains.values())
     status = Status(
@@ -162,7 +166,7 @@ def show_status(request: HttpRequest) -> HttpResponse:
         reason=snapshot.not_ready,
         role="leader" if snapshot.leading else "standby",
         leader=snapshot.leader,
-        access=request.access,
+        access=access,
         method=snapshot.method,
         chains={state: states[state] for state in get_args(ChainStatus)},
         switches={
@@ -184,9 +188,12 @@ def show_status(request: HttpRequest) -> HttpResponse:
 
 
 @route("GET", "/v1/topology", {200: Topology})
-def show_topology(request: HttpRequest) -> HttpResponse:
+async def show_topology(request: HttpRequest) -> HttpResponse:
     """List the nodes and links, up or down, with their residual capacities, and what runs there."""
-    snapshot = request.service.snapshot()
+    return await RENDERING.run(_topology, await request.service.snapshot())
+
+
+def _topology(snapshot: Snapshot) -> HttpResponse:
     network = snapshot.network
     topology = Topology(
         nodes=[_node(view) for view in snapshot.nodes.values()],
@@ -208,33 +215,42 @@ async def show_layout(request: HttpRequest) -> HttpResponse:
 
 
 @route("GET", "/v1/plan", {200: PlanDocument})
-def show_plan(request: HttpRequest) -> HttpResponse:
+async def show_plan(request: HttpRequest) -> HttpResponse:
     """Give the live state as a plan. Chains that are down are under `rejected`."""
-    snapshot = request.service.snapshot()
+    return await RENDERING.run(_plan, await request.service.snapshot())
+
+
+def _plan(snapshot: Snapshot) -> HttpResponse:
     return json_response(plan_to_document(snapshot.plan(), snapshot.network))
 
 
 @route("GET", "/v1/events", {200: list_of(Event)}, query=EventQuery)
-def list_events(request: HttpRequest, query: EventQuery) -> HttpResponse:
+async def list_events(request: HttpRequest, query: EventQuery) -> HttpResponse:
     """List what happened and why, oldest first."""
+    return await RENDERING.run(_events, request, query, await request.service.events())
+
+
+def _events(request: HttpRequest, query: EventQuery, log: list[Event]) -> HttpResponse:
     events = [
         event
-        for event in request.service.events()
+        for event in log
         if query.chain in (None, event.chain) and query.kind in (None, event.kind)
     ]
     number = attrgetter("number")
     start = 0 if query.after is None else bisect_right(events, query.after, key=number)
     if query.last is not None:
         start = max(start, len(events) - query.last)
-    return paged_response(request, events, start, query.limit, Event._asdict, number)
+    page = events[start:][: query.limit]
+    after = page[-1].number if start + len(page) < len(events) else None
+    return paged_response(request, [event._asdict() for event in page], len(events), after)
 
 
 @route("GET", "/v1/doctor", {200: list_of(Finding), 307: Problem}, query=DoctorQuery)
 async def list_findings(request: HttpRequest, query: DoctorQuery) -> HttpResponse:
     """List the mismatches between the scenario and the network, and the leaks in its tables."""
-    await RENDERING.run(request.require_leader)
+    await request.require_leader()
     leaks = await request.service.leaks(WATCHDOG_SECONDS) if query.tables else []
-    findings = *await RENDERING.run(request.service.doctor), *leaks
+    findings = *await request.service.doctor(), *leaks
     return json_response([finding._asdict() for finding in findings])
 
 

@@ -5,7 +5,7 @@ or else those of its *guard*, which drop. So no path of a procedure can leave a 
 to a broader chain.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 
 from orchestrator.control.chains.state import ChainState, PathState, PathVersion
@@ -89,16 +89,24 @@ class Classifier:
 
     # Who may have which packets
 
-    def objection(self, chain: Chain, state: ChainState | None = None) -> Refusal | None:
+    def objection(
+        self,
+        chain: Chain,
+        state: ChainState | None = None,
+        is_leaving: Callable[[str, object], bool] | None = None,
+    ) -> Refusal | None:
         """Return why a chain cannot have the packets that it asks for.
 
         A chain that is down for a clash stands in the way of all but the chains it clashes with.
+        `is_leaving` tells, of a chain's id and its version or guard, whether that is about to go.
         """
         specs = flow_specs(chain, self._addresses)
         if problem := flaw(chain, specs):
             return Refusal("invalid", problem, field="match")
         known = None
         for rival, overlap in self._matches.clashes(chain, specs):
+            if is_leaving and is_leaving(rival.chain.id, rival):
+                continue
             if rival in self._clashing and state and state.promised:
                 known = self.rivals(state.promised) if known is None else known
                 if rival.chain.id in known:

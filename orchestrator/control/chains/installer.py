@@ -7,8 +7,7 @@ This is the two-phase update of Reitblatt et al., "Abstractions for Network Upda
 with labels as the version tags.
 """
 
-from collections.abc import AsyncIterator, Iterable
-from contextlib import asynccontextmanager
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import partial
 
@@ -30,6 +29,7 @@ from orchestrator.model.cost import instances_of
 from orchestrator.model.errors import FailedError
 from orchestrator.model.ledger import Ledger
 from orchestrator.model.plan import Placement
+from orchestrator.model.verifier import placement_faults
 from orchestrator.steering.desired_table import key_of, leaves_a_hole
 from orchestrator.steering.paths import RenderedPath, Segment, groups, transit_rules
 from orchestrator.steering.rules import Group, Rule
@@ -41,7 +41,7 @@ class SupersededError(FailedError):
 
 @dataclass(eq=False)
 class Installer:
-    """Owns what versions hold. It decides nothing, and only the `Reconciler` calls it."""
+    """Owns what versions hold. It decides nothing: the `Reconciler` or a `Transaction` does."""
 
     _ledger: Ledger
     _options: Options
@@ -68,27 +68,38 @@ class Installer:
 
     async def prepare(self, state: PathState, version: PathVersion) -> None:
         """Wait for the staged version's instances and hosts. It fails like `install`."""
-        async with self._removing_on_failure(state, version):
-            for instance in version.instances:
-                await self._wait_for(state, instance)
-                if instance.error:
-                    raise instance.error
-                self._instances.expect(instance, version.chain)
-            steps, chain = version.placement.steps, version.chain
-            is_routed = any(each.function.mode == "routed" for each in version.instances)
-            if is_routed or any(step.instances[1:] for step in steps):
-                ends = (chain.destination, chain.source)[: 1 + chain.symmetric]
-                for node, scan in [(node, self._hosts.resolve(node)) for node in ends]:
-                    await scan
-                    self._hosts.require_rules(node)
-            _require_sound(version)
+        try:
+            await self.wait_for_instances(state, version)
+        except FailedError:
+            await self._scheduler.within(CLEAN_UP_SECONDS, [self.unstage(state, version)])
+            raise
 
-    async def _wait_for(self, state: PathState, instance: InstanceState) -> None:
+    async def wait_for_instances(
+        self, state: PathState, version: PathVersion, aborted: Future[FailedError] | None = None
+    ) -> None:
+        for instance in version.instances:
+            await self._wait_for(state, instance, aborted)
+            if instance.error:
+                raise instance.error
+            self._instances.expect(instance, version.chain)
+        steps, chain = version.placement.steps, version.chain
+        is_routed = any(each.function.mode == "routed" for each in version.instances)
+        if is_routed or any(step.instances[1:] for step in steps):
+            ends = (chain.destination, chain.source)[: 1 + chain.symmetric]
+            for node, scan in [(node, self._hosts.resolve(node)) for node in ends]:
+                await scan
+                self._hosts.require_rules(node)
+        _require_sound(version)
+
+    async def _wait_for(
+        self, state: PathState, instance: InstanceState, aborted: Future[FailedError] | None
+    ) -> None:
         while not instance.started.done:
             if self._registry.is_superseded(state, instance.function.name):
                 raise SupersededError("a newer request has taken its place")
-            state.news = Future()
-            instance.started.then(state.news.finish)
+            if aborted and aborted.done:
+                raise aborted.result
+            state.news = self._scheduler.first_of(filter(None, [instance.started, aborted]))
             await state.news
 
     async def wait_until_empty(self, closed: list[Placement]) -> None:
@@ -98,40 +109,59 @@ class Installer:
 
     async def install(self, state: PathState, version: PathVersion, is_repair: bool) -> None:
         """Send packets along the staged version, or raise FailedError and remove it."""
-        async with self._removing_on_failure(state, version):
-            contested = await self._install_transit(state, version)
-            version.stored = True
-            self._registry.save(state)
+        late: list[RuleRef] = []
+        try:
+            contested = await self.install_transit(state, version)
             if not is_repair:  # That has nothing to lose in a crash, so it waits for no store.
                 await self._journal.flush()
-            await self._install_exits(state, version)
+            await self.install_exits(state, version)
             _require_sound(version)
-            late = claim(contested)
-            version.transit += late
-            try:
-                version.entries = claim(self._classifier.entries(state, version))
-                shared = self._classifier.update(state)
-                vital = [
-                    ref for ref in shared if isinstance(ref[1], Rule) and leaves_a_hole(ref[1])
-                ]
-                await self._confirm(version, [*late, *version.entries, *vital])
-            except FailedError:
-                if late and not version.closed:
-                    del version.transit[-len(late) :]
-                    release(late)
-                raise
+            late, refs = self.open(state, version, contested)
+            await self._confirm(version, refs)
+        except FailedError:
+            _release_late(version, late)
+            await self._scheduler.within(CLEAN_UP_SECONDS, [self.unstage(state, version)])
+            raise
         state.staged = None
 
-    @asynccontextmanager
-    async def _removing_on_failure(
-        self, state: PathState, version: PathVersion
-    ) -> AsyncIterator[None]:
-        try:
-            yield
-        except FailedError:
-            state.staged = None
-            await self._scheduler.within(CLEAN_UP_SECONDS, [self.retire(state, version)])
-            raise
+    def open(
+        self, state: PathState, version: PathVersion, contested: list[RuleRef]
+    ) -> tuple[list[RuleRef], list[RuleRef]]:
+        """Claim what puts packets on a version. Return the contested claims, and all to confirm."""
+        late = claim(contested)
+        version.transit += late
+        version.entries = claim(self._classifier.entries(state, version))
+        shared = self._classifier.update(state)
+        vital = [ref for ref in shared if isinstance(ref[1], Rule) and leaves_a_hole(ref[1])]
+        return late, [*late, *version.entries, *vital]
+
+    def close(self, state: PathState, version: PathVersion, late: list[RuleRef]) -> None:
+        """Undo `open`, if it was called."""
+        _release_late(version, late)
+        if entries := version.entries:
+            version.entries, version.had_packets = [], True
+            self._classifier.update(state)
+            release(entries)
+
+    def unstage(self, state: PathState, version: PathVersion) -> Future[None]:
+        state.staged = None
+        return self.retire(state, version)
+
+    def lend(self, version: PathVersion) -> bool:
+        """Give up a version's reservation while it goes on serving, and tell if it had one."""
+        if was_reserved := version.reserved:
+            self._ledger.remove(version.placement, keep_instances=True)
+        version.reserved = False
+        return was_reserved
+
+    def reclaim(self, version: PathVersion) -> bool:
+        """Reserve again what was lent, and tell whether there was still room."""
+        if version.works and placement_faults(version.placement, self._ledger, new=False):
+            return False
+        if version.works:
+            self._ledger.add(version.placement)
+            version.reserved = True
+        return True
 
     def adopt(self, state: PathState, version: PathVersion, serving: bool) -> None:
         """Claim again what a stored version holds. One that is not to serve is then removed."""
@@ -163,10 +193,10 @@ class Installer:
             version.routing_cost = placement.routing_cost(self._ledger.network)
         version.instances = self._instances.use(instances_of(placement), version.chain)
 
-    async def _install_transit(self, state: PathState, version: PathVersion) -> list[RuleRef]:
-        """Install what no packet reaches yet, and return the rest of the transit rules.
+    async def install_transit(self, state: PathState, version: PathVersion) -> list[RuleRef]:
+        """Install what no packet reaches yet, have it stored, and return the other transit rules.
 
-        That rest leads out of instances from which the old version's packets come out alike.
+        Those lead out of instances from which the old version's packets come out alike.
         """
         _require_sound(version)
         kept = state.kept.steps if state.kept else ()
@@ -178,9 +208,11 @@ class Installer:
             else:
                 version.transit += claim([(switch, item)])
         await self._confirm(version, version.transit.copy())
+        version.stored = True
+        self._registry.save(state)
         return contested
 
-    async def _install_exits(self, state: PathState, version: PathVersion) -> None:
+    async def install_exits(self, state: PathState, version: PathVersion) -> None:
         """The old version's packets may take an exit at once, so the later ones come first."""
         exits, deadline = (
             self._reclassifier.exits(state, version),
@@ -210,6 +242,11 @@ class Installer:
 
     async def _confirm(self, version: PathVersion, refs: list[RuleRef]) -> None:
         """Raise at the first refusal, so that its rule is given up before others make way."""
+        await self.verdict(refs)
+        _require_sound(version)
+
+    def verdict(self, refs: list[RuleRef]) -> Future[None]:
+        """Wait until the switches have some claims. It fails at the first refusal."""
         verdict: Future[None] = Future()
         waiting = {node: self._switches.by_node[node].confirm() for node in nodes_of(refs)}
 
@@ -221,9 +258,9 @@ class Installer:
 
         for node, result in list(waiting.items()):
             result.then(partial(judge, node))
-        if refs:
-            await verdict
-        _require_sound(version)
+        if not refs:
+            verdict.finish()
+        return verdict
 
     def _problem(self, node: str, result: BatchResult, refs: list[RuleRef]) -> str | None:
         switch = self._switches.by_node[node]
@@ -292,7 +329,7 @@ class Installer:
 
     def retire(self, state: PathState, version: PathVersion) -> Future[None]:
         """Remove a version's entries now, and the rest once no packet can still be on it."""
-        had_packets = bool(version.entries)
+        had_packets = version.had_packets or bool(version.entries)
         self._classifier.update(state)
         release(version.entries)
         self._classifier.unregister(version)
@@ -344,12 +381,16 @@ class Installer:
         self._allocator.give_back(version.paths)
 
     def _unreserve(self, version: PathVersion) -> None:
-        if version.reserved:
-            self._ledger.remove(version.placement, keep_instances=True)
+        if self.lend(version):
             self._availability.note_capacity()
-        version.reserved = False
 
 
 def _require_sound(version: PathVersion) -> None:
     if version.fault:
         raise FailedError(version.fault)
+
+
+def _release_late(version: PathVersion, late: list[RuleRef]) -> None:
+    if late and not version.closed:
+        del version.transit[-len(late) :]
+        release(late)

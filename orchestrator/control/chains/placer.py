@@ -84,7 +84,7 @@ class Placer:
     def choose(
         self, state: PathState, cause: Cause, attempt: Attempt
     ) -> tuple[Chain, Placement | Rejection]:
-        """Return the best way to carry a chain and the form that it serves, or why there is none."""
+        """Return the best way to carry a chain and the form that it serves, or why none exists."""
         rejected = []
         for chain, found in self._candidates(state, cause, attempt):
             if isinstance(found, Placement):
@@ -186,7 +186,8 @@ class Placer:
 
     def allows(self, state: PathState, placement: Placement) -> bool:
         """Tell whether a chain can move to a placement that was found some other way."""
-        return not placement_faults(placement, self._ledger) and self.is_seamless(state, placement)
+        fits = not (self._availability.loan or placement_faults(placement, self._ledger))
+        return fits and self.is_seamless(state, placement)
 
     def is_seamless(self, state: PathState, placement: Placement) -> bool:
         """Tell whether a move would lose no packet and no connection."""

@@ -84,10 +84,13 @@ class Rebalancer:
     @contextmanager
     def counting(self, chain: Chain) -> Iterator[None]:
         """Count an arrival that a block decides on, and then see to the spare moves."""
-        self.allowance.arrivals += 1
-        self._method.note_arrival(chain)
+        self.count(chain)
         yield
         self._begin_round_if_due(chain)
+
+    def count(self, chain: Chain) -> None:
+        self.allowance.arrivals += 1
+        self._method.note_arrival(chain)
 
     def _begin_round_if_due(self, chain: Chain) -> None:
         self._last_arrival = chain.id

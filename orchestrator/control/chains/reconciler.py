@@ -30,6 +30,7 @@ from orchestrator.control.chains.state import (
     bypassed,
 )
 from orchestrator.control.kernel.journal import Journal, NotStoredError
+from orchestrator.control.kernel.pacing import Window
 from orchestrator.control.kernel.scheduler import Future, KeyedLock, Scheduler
 from orchestrator.control.messages.records import Kind, PathRecord, neighbour_route
 from orchestrator.control.network.availability import Availability
@@ -44,7 +45,6 @@ from orchestrator.steering.flow_specs import traffic_of
 
 GATHER_SECONDS = 0.05
 """Links come back in bunches. A short wait lets a chain choose among all of them."""
-MAX_AT_ONCE = 64
 MAX_ATTEMPTS = 6
 ROUTE_RETRY_SECONDS = 1.0
 PAUSED = "it pauses, so that no packet takes a part of two versions"
@@ -154,7 +154,7 @@ class Reconciler:
             state.deleted = False
             self._registry.save(state)
             raise
-        return await self._remove(state)
+        return await self.remove(state)
 
     # What the store holds
 
@@ -199,6 +199,8 @@ class Reconciler:
         if version is state.serving:
             state.phase = Phase.BROKEN
         self._installer.mark_failed(state, version, why, unsafe)
+        if state.on_trial and version not in state.previous:
+            state.on_trial(why)
 
     def shed(self, state: PathState, failed: InstanceState, why: str) -> None:
         """Take note that an instance of the serving version has failed. `reconcile` must follow."""
@@ -233,15 +235,18 @@ class Reconciler:
         attempt: Attempt = FIRST_ATTEMPT,
     ) -> None:
         """Reconcile in order, a bounded number at a time."""
-        pending = iter(states)
 
-        async def work() -> None:
-            for state in pending:
-                retired = await self.reconcile(state, attempt)
-                await (retired if retired and until_retired else self._scheduler.sleep(0))
+        async def work(state: PathState) -> None:
+            retired = await self.reconcile(state, attempt)
+            if retired and until_retired:
+                await retired
 
-        for worker in [self._scheduler.spawn(work()) for _ in range(MAX_AT_ONCE)]:
-            await worker
+        window = Window(self._scheduler)
+        for state in states:
+            await window.room()
+            await self._availability.loans_repaid()
+            window.spawn(work(state))
+        await window.drained()
 
     async def reconcile(
         self, state: PathState, attempt: Attempt = FIRST_ATTEMPT
@@ -398,40 +403,54 @@ class Reconciler:
 
         It reserves before it first waits. The result is done once the old version is gone.
         """
-        old, began = state.serving, self._scheduler.now()
-        version = PathVersion(chain, placement, _next_rank(state, chain))
-        broken_at = old.failed_at if old and old.fault else None
-        self._installer.stage(state, version)
-        if not isinstance(state, ChainState):
-            return await self._cut_over(state, version)
-        routes = [self._count_route_user(chain, +1)]
+        began, version = self._scheduler.now(), self.stage(state, chain, placement)
+        is_paused = False
         try:
-            retired = await self._cut_over(state, version)
-        except FailedError:
-            await self._scheduler.within(CLEAN_UP_SECONDS, [self._count_route_user(chain, -1)])
-            raise
-        state.last_fault = None
-        self._queue.note_success(state)
-        if old:
-            routes.append(self._count_route_user(old.chain, -1))
-        self._reporter.moved(old, version, cause, why)
-        if broken_at is not None:
-            self._reporter.took("recover", self._scheduler.now() - broken_at)
-        if cause in ("arrival", "update"):
-            await self._scheduler.within(CLEAN_UP_SECONDS, routes)
-        self._reporter.took("install", self._scheduler.now() - began)
-        return retired
-
-    async def _cut_over(self, state: PathState, version: PathVersion) -> Future[None]:
-        old = state.serving
-        await self._installer.prepare(state, version)
-        is_paused = await self._pause(state, version.placement)
-        try:
+            await self._installer.prepare(state, version)
+            is_paused = await self._pause(state, placement)
             await self._installer.install(state, version, _is_repair(state, version))
         except FailedError:
             if is_paused:
                 self._scheduler.spawn(self.reconcile(state))
+            if isinstance(state, ChainState):
+                await self._scheduler.within(CLEAN_UP_SECONDS, [self._count_route_user(chain, -1)])
             raise
+        retired = await self._cut_over(state, version, cause, why)
+        if isinstance(state, ChainState):
+            self._reporter.took("install", self._scheduler.now() - began)
+        return retired
+
+    def stage(self, state: PathState, chain: Chain, placement: Placement) -> PathVersion:
+        version = PathVersion(chain, placement, _next_rank(state, chain))
+        self._installer.stage(state, version)
+        if isinstance(state, ChainState):
+            self._count_route_user(chain, +1)
+        return version
+
+    def unstage(self, state: ChainState, version: PathVersion) -> Future[None]:
+        """Roll back one chain of an atomic batch. The result is done once the version is gone."""
+        removed = self._installer.unstage(state, version)
+        self._count_route_user(version.chain, -1)
+        if state.promised is None:
+            self._forget(state)
+        return removed
+
+    async def take_effect(self, state: ChainState, version: PathVersion) -> Future[None]:
+        """Serve a version that an atomic batch has installed. It returns like `move`."""
+        is_new, state.chain = state.promised is None, version.chain
+        self._registry.save(state)
+        state.staged = None
+        retired = await self._cut_over(
+            state, version, "arrival" if is_new else "update", "it was changed"
+        )
+        self._keeper.review(state)
+        return retired
+
+    async def _cut_over(
+        self, state: PathState, version: PathVersion, cause: Cause, why: str
+    ) -> Future[None]:
+        old = state.serving
+        broken_at = old.failed_at if old and old.fault else None
         _serve(state, version)
         self._keeper.take(state, version)
         state.reason = None
@@ -445,6 +464,17 @@ class Reconciler:
         self._classifier.update(state)
         retired = self._installer.retire(state, old) if old else self._scheduler.within(0, [])
         await self._switches.confirm(rivals)
+        if not isinstance(state, ChainState):
+            return retired
+        state.last_fault = None
+        self._queue.note_success(state)
+        routes = [self._route_settled(version.chain)]
+        routes += [self._count_route_user(old.chain, -1)] if old else []
+        self._reporter.moved(old, version, cause, why)
+        if broken_at is not None:
+            self._reporter.took("recover", self._scheduler.now() - broken_at)
+        if cause in ("arrival", "update"):
+            await self._scheduler.within(CLEAN_UP_SECONDS, routes)
         return retired
 
     async def _pause(self, state: PathState, placement: Placement) -> bool:
@@ -482,7 +512,7 @@ class Reconciler:
             self._reporter.stuck(state.chain.id, event, reason)
             self._registry.save(state)
 
-    async def _remove(self, state: PathState) -> bool:
+    async def remove(self, state: PathState) -> bool:
         """Remove all that a state holds, and tell whether its packets are known to be shut out."""
         old, state.serving, state.phase = state.serving, None, Phase.DOWN
         routes = []
@@ -517,6 +547,16 @@ class Reconciler:
         self.route_users[route.id] += change
         if not self.route_users[route.id]:
             del self.route_users[route.id]
+        if self.route_users[route.id] - change and route.id in self.route_users:
+            return self._route_settled(chain)
+        return self._scheduler.spawn(self._reconcile_route(route))
+
+    def _route_settled(self, chain: Chain) -> Future[None]:
+        """Wait for the work on a chain's neighbour route that has been asked for so far."""
+        route = neighbour_route(chain.source, chain.destination)
+        key = "neighbours", route.id
+        if key in self._registry.by_key and not self._locks.is_held(key):
+            return self._scheduler.within(0, [])
         return self._scheduler.spawn(self._reconcile_route(route))
 
     async def _reconcile_route(self, route: Chain) -> None:
@@ -525,7 +565,7 @@ class Reconciler:
         async with self._locks.hold(("neighbours", route.id)):
             state = self._registry.by_key.get(("neighbours", route.id))
             if state and route.id not in self.route_users:
-                await self._remove(state)
+                await self.remove(state)
             elif state is None and route.id in self.route_users:
                 state = self._registry.create(NeighbourState, route)
                 found = self._placer.route(route)

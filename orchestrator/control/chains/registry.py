@@ -6,6 +6,7 @@ from typing import TypeVar
 
 from orchestrator.control.chains.state import ChainState, PathKey, PathState
 from orchestrator.control.kernel.journal import Journal
+from orchestrator.control.status.chain_ids import ChainIds
 from orchestrator.model.chain import Chain
 from orchestrator.model.ledger import Ledger
 
@@ -20,6 +21,7 @@ class Registry:
         self.by_key: dict[PathKey, PathState] = {}
         self.by_number: dict[int, PathState] = {}
         self.chains: dict[str, ChainState] = {}
+        self.ids = ChainIds()
         self._last_number = 0
         self._watchers: dict[int, list[Chain]] = {}
         self._waiting: dict[str, list[Chain | None]] = {}
@@ -29,6 +31,7 @@ class Registry:
         self.by_key[state.key] = self.by_number[state.number] = state
         if isinstance(state, ChainState):
             self.chains[chain.id] = state
+            self.ids.add(chain.id)
         self._last_number = max(self._last_number, state.number)
         return state
 
@@ -36,9 +39,11 @@ class Registry:
         del self.by_key[state.key], self.by_number[state.number]
         if isinstance(state, ChainState):
             del self.chains[state.chain.id]
+            self.ids.remove(state.chain.id)
 
     def save(self, state: PathState) -> None:
-        if not state.deleted:
+        is_tentative = isinstance(state, ChainState) and state.on_trial and not state.promised
+        if not (state.deleted or is_tentative):
             self._journal.put(*state.key, state.record())
 
     @contextmanager

@@ -38,6 +38,7 @@ from orchestrator.control.messages.commands import (
 )
 from orchestrator.control.messages.metrics import Metrics
 from orchestrator.control.network.availability import CLOSURES, Availability
+from orchestrator.control.status.counters import Counters
 from orchestrator.model.chain import Chain
 from orchestrator.model.cost import added_cost, instances_of
 from orchestrator.model.ledger import Ledger, Resource
@@ -70,6 +71,7 @@ class Requests:
     _containment: Containment
     _rebalancer: Rebalancer
     _searches: Searches
+    _counters: Counters
 
     async def add(self, command: AddChain) -> Answer:
         chain = command.chain
@@ -114,33 +116,36 @@ class Requests:
                 return objection
             return self._placer.update(chain, state) if state else self._placer.place(chain)
 
+        if self._availability.loan:
+            await self._availability.loans_repaid()
+            is_vetted = False
         return await self._searches.decide(decision)
 
     async def _admit(self, chain: Chain, found: Placement | Rejection | Refusal) -> Answer:
         if not isinstance(found, Placement):
-            return _refusal(found)
+            return as_refusal(found)
         added = await self._reconciler.add(chain, found)
-        return self._accepted(added) if added else Deferred(self._warnings(chain))
+        return self.accepted(added) if added else Deferred(self._warnings(chain))
 
     async def update(self, chain: Chain) -> Answer:
         chain.check(self._network)
         async with self._taking_over(chain.id, chain):
             state = self._registry.chains.get(chain.id)
             if state is None:
-                return _no_chain(chain.id)
-            if state.chain == chain and (state.serving is None or state.serving.chain == chain):
-                return self._accepted(state, changed=False)
+                return no_chain(chain.id)
+            if state.is_as_asked(chain):
+                return self.accepted(state, changed=False)
             found = await self._place(chain, state)
             if isinstance(found, Rejection) and skips_what_it_must_cross(state.working, chain):
                 # A refusal would keep open the very way that the user asks to close.
                 await self._reconciler.change_and_drop(state, chain, found.reason)
-                return self._accepted(state)
+                return self.accepted(state)
             if not isinstance(found, Placement):
-                return _refusal(found)
+                return as_refusal(found)
             retired = await self._reconciler.change(state, chain, found)
             if retired is None:
                 return Deferred(self._warnings(chain))
-            answer = self._accepted(state)
+            answer = self.accepted(state)
         self._scheduler.spawn(self._reconciler.reconcile(state))
         await self._scheduler.within(CLEAN_UP_SECONDS, [retired])
         return answer
@@ -150,7 +155,7 @@ class Requests:
         if not await self._journal.try_flush():
             return None
         state = self._registry.chains.get(chain.id)
-        if state is None or state.deleted or state.chain != chain:
+        if state is None or state.deleted or state.on_trial or state.chain != chain:
             return None
         self._reconciler.promise(state)
         if guard := self._classifier.guards.get(state):
@@ -163,12 +168,14 @@ class Requests:
         async with self._taking_over(id, None):
             state = self._registry.chains.get(id)
             if state is None:
-                return _no_chain(id)
-            confirmed = await self._reconciler.delete(state)
-            self._events.add("removed", "removed", id)
-            self._metrics.traffic.pop((id, "forward"), None)
-            self._metrics.traffic.pop((id, "reverse"), None)
-            return Done() if confirmed else None
+                return no_chain(id)
+            return self.removed(id, await self._reconciler.delete(state))
+
+    def removed(self, id: str, is_confirmed: bool) -> Done | None:
+        self._events.add("removed", "removed", id)
+        self._metrics.traffic.pop((id, "forward"), None)
+        self._metrics.traffic.pop((id, "reverse"), None)
+        return Done() if is_confirmed else None
 
     @asynccontextmanager
     async def _taking_over(self, id: str, form: Chain | None) -> AsyncIterator[None]:
@@ -235,10 +242,10 @@ class Requests:
         view = state.view()
         if view.state == "down":
             return Refusal("conflict", view.reason or "it is down", "capacity")
-        return self._accepted(state, changed=False)
+        return self.accepted(state, changed=False)
 
-    def _accepted(self, state: ChainState, changed: bool = True) -> Accepted:
-        view = state.view()
+    def accepted(self, state: ChainState, changed: bool = True) -> Accepted:
+        view = self._counters.with_traffic(state.view())
         return Accepted(view, changed, self._warnings(state.chain, view.placement))
 
     def _warnings(self, chain: Chain, placement: Placement | None = None) -> tuple[str, ...]:
@@ -253,7 +260,7 @@ class Requests:
             found, moves = room.placement, room.moves
             ledger, cost = room.ledger, room.added_cost
         if not isinstance(found, Placement):
-            return _refusal(found)
+            return as_refusal(found)
         used = instances_of(*(move.after for move in moves), found)
         new = tuple(id for id in used if id not in self._ledger.instances)
         cost += added_cost(ledger, found)
@@ -264,11 +271,11 @@ def _pairs(moves: list[Move]) -> Moves:
     return tuple((move.before, move.after) for move in moves)
 
 
-def _refusal(cause: Rejection | Refusal) -> Refusal:
+def as_refusal(cause: Rejection | Refusal) -> Refusal:
     if isinstance(cause, Refusal):
         return cause
     return Refusal("conflict", cause.reason, cause.constraint)
 
 
-def _no_chain(id: str) -> Refusal:
+def no_chain(id: str) -> Refusal:
     return Refusal("not_found", f"no chain is called {id}")

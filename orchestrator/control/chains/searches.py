@@ -1,6 +1,6 @@
 """Keeping long searches off the writer.
 
-A *decision* is a function that runs some searches and changes nothing. Each search gets a brief try.
+A *decision* is a function that runs some searches and changes nothing. Each gets a brief try.
 One that needs more stops the decision, and runs on a thread and a copy of the ledger. The decision
 then begins again with that answer in hand, so what it returns always suits the present state.
 """

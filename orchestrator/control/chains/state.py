@@ -3,8 +3,8 @@
 Either has one *version* that serves, and others that are coming or going.
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
 from enum import Enum, auto
 from typing import ClassVar, Literal
 
@@ -61,6 +61,8 @@ class PathVersion:
     """Its meters and groups, and the rules that act on labels."""
     entries: list[RuleRef] = field(default_factory=list)
     """Its classifier rules, which put packets on it."""
+    had_packets: bool = False
+    """Its entries were claimed, and have been taken back."""
     stored: bool = False
     """Its entries may be in the switches at any moment, so a restart must know of it."""
     adopted_on: tuple[SwitchState, ...] = ()
@@ -78,6 +80,8 @@ class PathVersion:
     """The packets that it takes. The classifier fills in this and `overruled`."""
     overruled: dict[str, bool] = field(default_factory=dict)
     """The clashing chains whose guards drop packets of this one, and if all of one direction."""
+    plain_view: ChainView | None = None
+    """What users see while it serves and all is well. Keeping it makes snapshots quick."""
 
     @property
     def works(self) -> bool:
@@ -137,6 +141,8 @@ class PathState:
     previous: list[PathVersion] = field(default_factory=list)
     """Versions that take no more packets, and are being removed."""
     kept: Kept | None = None
+    on_trial: Callable[[str], None] | None = None
+    """Set while an atomic batch that changes it may be rolled back, and told of any fault."""
 
     @property
     def key(self) -> PathKey:
@@ -177,7 +183,8 @@ class PathState:
         return any(each.instance.id == resource.name for each in version.instances)
 
     def record(self) -> PathRecord:
-        newest = self.staged if self.staged and self.staged.stored else self.serving
+        is_due = self.staged and self.staged.stored and not self.on_trial
+        newest = self.staged if is_due else self.serving
         others = (v.record() for v in self.versions() if v.stored and v is not newest)
         serving = newest.record() if newest else None
         reason = None if serving and newest is self.staged else self.reason
@@ -216,6 +223,13 @@ class ChainState(PathState):
         kept = self.kept.steps if self.kept else ()
         return PathState.record(self)._replace(unconfirmed=not self.is_confirmed, kept=kept)
 
+    def record_as(self, chain: Chain) -> PathRecord:
+        """Return the record that it gets if its atomic batch is committed."""
+        return replace(self, chain=chain, on_trial=None).record()
+
+    def is_as_asked(self, chain: Chain) -> bool:
+        return self.chain == chain and (self.serving is None or self.serving.chain == chain)
+
     @property
     def shown(self) -> PathVersion | None:
         """The version whose placement users are told of."""
@@ -228,6 +242,17 @@ class ChainState(PathState):
         return None if is_doubted and self.phase is Phase.DOWN else self.staged
 
     def view(self) -> ChainView:
+        version = self.serving if self.phase is Phase.ACTIVE else None
+        if version is None or self.reason or self.staged or self.previous or version.overruled:
+            return self._work_out_view()
+        if version.entries and version.entries[0][0].dead:
+            return self._work_out_view()
+        view = version.plain_view or self._work_out_view()
+        if view.state == "active":
+            version.plain_view = view
+        return view
+
+    def _work_out_view(self) -> ChainView:
         version = self.shown
         if version is None:
             if self.working:

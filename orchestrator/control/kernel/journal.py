@@ -80,6 +80,11 @@ class Journal:
 
 
 def _write_order(change: tuple[RecordKey, Record | None]) -> tuple[bool, int]:
-    """A crash may keep any prefix of a commit, so deletions come last."""
+    """A crash may keep any prefix of a commit, so deletions come last.
+
+    A batch must never be committed with only some of its pending records there.
+    """
     (kind, _), record = change
+    if kind == "pending" and record is None:
+        return True, len(_ORDER)
     return record is None, _ORDER[kind]

@@ -138,6 +138,13 @@ class Scheduler:
         check()
         return waiting
 
+    def first_of(self, futures: Iterable[Future[Any]]) -> Future[None]:
+        """Wait for the first of some futures."""
+        first, pending = Future[None](), list(futures)
+        for future in [each for each in pending if each.done] or pending:
+            future.then(first.finish)
+        return first
+
     async def until(self, condition: Callable[[], object], seconds: float = math.inf) -> bool:
         """Wait for a condition that nothing announces, and tell whether it came in time."""
         deadline, pause = self.now() + seconds, 0.005

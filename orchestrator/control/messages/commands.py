@@ -1,5 +1,6 @@
 """What users ask of the controller, and what it answers."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Literal
 
@@ -24,6 +25,17 @@ class UpdateChain:
 @dataclass(frozen=True)
 class RemoveChain:
     id: str
+
+
+@dataclass(frozen=True)
+class Batch:
+    """No id is in it twice."""
+
+    put: tuple[Chain, ...] = ()
+    delete: tuple[str, ...] = ()
+    atomic: bool = False
+    replaces: bool = True
+    """Otherwise each put is an `AddChain`."""
 
 
 @dataclass(frozen=True)
@@ -60,7 +72,7 @@ class Survey:
     """Read the switches' tables, for the watchdog."""
 
 
-Command = AddChain | UpdateChain | RemoveChain | Reoptimize | Drain | SetCompute | Survey
+Command = AddChain | UpdateChain | RemoveChain | Batch | Reoptimize | Drain | SetCompute | Survey
 Moves = tuple[tuple[Placement, Placement], ...]
 """Each moved chain's placement before and after."""
 
@@ -153,6 +165,30 @@ class Refusal:
     """The key of the request that is invalid."""
 
 
+NOT_STORED_YET = Refusal(
+    "unavailable", "the request is still waiting to be stored; ask again to learn the outcome"
+)
+
+
+@dataclass(frozen=True)
+class BatchAnswers:
+    """Answers Batch with what each single request would have got, by id."""
+
+    answers: Mapping[str, "Answer | None"]
+    replaced: frozenset[str]
+    """The ids that were there before."""
+    is_overdue: bool = False
+
+
 Answer = (
-    Accepted | Deferred | Preview | Reoptimized | Drained | Reloaded | Surveyed | Done | Refusal
+    Accepted
+    | Deferred
+    | Preview
+    | BatchAnswers
+    | Reoptimized
+    | Drained
+    | Reloaded
+    | Surveyed
+    | Done
+    | Refusal
 )

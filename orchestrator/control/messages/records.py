@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
 from typing import Literal, NamedTuple, TypeVar
 
 from orchestrator.control.messages.views import Event
@@ -78,8 +79,40 @@ class LinkRecord(NamedTuple):
     ports: dict[str, int]
 
 
-Record = PathRecord | InstanceRecord | HostsRecord | LinkRecord | Resource | Chain | Event
-Kind = Literal["link", "hosts", "instance", "closed", "chain", "neighbours", "declared", "event"]
+class Pending(NamedTuple):
+    """What an atomic batch makes of a chain's record. None removes it."""
+
+    record: PathRecord | None
+
+
+@dataclass(frozen=True)
+class Committed:
+    """All of a batch's `Pending` records are stored, and count."""
+
+
+Record = (
+    PathRecord
+    | InstanceRecord
+    | HostsRecord
+    | LinkRecord
+    | Resource
+    | Chain
+    | Event
+    | Pending
+    | Committed
+)
+Kind = Literal[
+    "link",
+    "hosts",
+    "instance",
+    "closed",
+    "chain",
+    "neighbours",
+    "declared",
+    "pending",
+    "batch",
+    "event",
+]
 """In the order of writing, so that no record is stored before one that it relies on.
 
 `closed` is a Resource that the operator drained or reported down, and `declared` a Chain as the

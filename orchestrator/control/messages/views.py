@@ -27,6 +27,12 @@ class ChainView:
     """Forward and in reverse, where it is counted and has been asked for."""
 
 
+class Page(NamedTuple):
+    chains: list[ChainView]
+    total: int
+    has_more: bool
+
+
 @dataclass(frozen=True, slots=True)
 class NodeView:
     node: Node
@@ -114,6 +120,8 @@ class Snapshot:
     method: str
     metrics: Metrics
     counts_traffic: bool = False
+    writer_delay: float = 0.0
+    """The longest that an input has lately waited for the writer, in seconds."""
 
     def with_traffic(self, view: ChainView) -> ChainView:
         """Add a chain's traffic to its view. Doing so for all would slow every snapshot."""

@@ -5,6 +5,7 @@ from collections.abc import Hashable
 from enum import StrEnum
 from typing import NamedTuple
 
+from orchestrator.control.kernel.scheduler import Future
 from orchestrator.model.ledger import Ledger, Resource
 
 
@@ -53,6 +54,12 @@ class Availability:
         """Grows whenever a chain that did not fit might fit now."""
         self.topology_changes = 0
         """Grows whenever a node or link is barred or let back."""
+        self.loan: Future[None] | None = None
+        """While an atomic batch uses the room of chains that may need it back: that batch's end."""
+
+    async def loans_repaid(self) -> None:
+        while self.loan:
+            await self.loan
 
     def exclude(
         self, resource: Resource, cause: Exclusion, excluded: bool = True, part: Hashable = None

@@ -1,7 +1,8 @@
 """What a changed scenario means for chains that depend on each other, and when to refuse it."""
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Generator, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 from orchestrator.control.chains.classifier import Classifier
@@ -25,6 +26,8 @@ from orchestrator.steering.flow_specs import FlowSpec, flow_specs, ingress, traf
 from orchestrator.steering.regions import Region, RegionIndex
 from orchestrator.steering.treatment import fulfils
 
+Steps = Generator[Callable[[], None] | None, None, None]
+"""Long work. It yields None where it may be interrupted, and each search that it must wait for."""
 ChainChange = tuple[Chain | None, Chain | None]
 """The form of a chain that the switches know, and the one that is wanted."""
 
@@ -59,16 +62,18 @@ class Entanglements:
     miss their functions under the old scenario and the new alike.
     """
 
-    def __init__(self, changes: Iterable[ChainChange], addresses: Addresses) -> None:
-        self._addresses, self._index = addresses, MatchIndex[tuple[int, bool]]()
+    def __init__(self, addresses: Addresses) -> None:
+        self._addresses, self._index = addresses, MatchIndex[tuple[str, bool]]()
         self._receivers = RegionIndex[set[str]]()
-        for i, (old, new) in enumerate(changes):
-            if not (old and new) or traffic_of(old) != traffic_of(new):
-                for chain, is_old in (old, True), (new, False):
-                    if chain:
-                        self._index.add((i, is_old), chain, flow_specs(chain, addresses))
-                        for region in self._receivers_of(chain):
-                            self._receivers.setdefault(region, set()).add(chain.id)
+
+    def add(self, old: Chain | None, new: Chain | None) -> None:
+        if old is new or (old and new and traffic_of(old) == traffic_of(new)):
+            return
+        for chain, is_old in (old, True), (new, False):
+            if chain:
+                self._index.add((chain.id, is_old), chain, flow_specs(chain, self._addresses))
+                for region in self._receivers_of(chain):
+                    self._receivers.setdefault(region, set()).add(chain.id)
 
     def involve(self, old: Chain) -> bool:
         overlaps = self._index.overlaps(old, flow_specs(old, self._addresses), any_priority=True)
@@ -105,7 +110,7 @@ class ReloadCheck:
 
     def vet(
         self, before: Mapping[str, PathRecord], changed: Collection[str], handover: Handover
-    ) -> None:
+    ) -> Steps:
         """Raise ReloadRefusedError if they cannot."""
         absent = handover.out_of_reach(self._network)
         carried = self._carried_at(absent, before)
@@ -115,6 +120,7 @@ class ReloadCheck:
                 refusal = self._objection_to_absence(state, before.get(id), absent, carried)
             if refusal:
                 raise ReloadRefusedError(replace(refusal, reason=f"chain {id}: {refusal.reason}"))
+            yield None
         worked = {id for id in changed if id in before and before[id].serving}
         pending = {
             state.chain: self._firm(state)
@@ -122,7 +128,7 @@ class ReloadCheck:
             if id in worked and not skips_what_it_must_cross(before[id].serving, state.chain)
         }
         if pending:
-            _require_room(pending, self._ledger_as_discovered(handover))
+            yield partial(_require_room, pending, self._ledger_as_discovered(handover))
 
     def _firm(self, state: ChainState) -> Members:
         may_give_up = self._keeper.may_give_up(state, state.chain)

@@ -30,6 +30,7 @@ from orchestrator.control.persistence.reload import (
     ChainChange,
     Entanglements,
     ReloadCheck,
+    Steps,
     rematched,
 )
 from orchestrator.model.chain import Chain
@@ -81,7 +82,7 @@ def moves_with_hosts(records: Records, network: Network) -> dict[str, Chain]:
 
 def _check_compatible(
     records: Records, network: Network, chains: Sequence[Chain], is_reload: bool
-) -> None:
+) -> Steps:
     """Raise BadInputError if a stored chain needs what the scenario lacks.
 
     The likely cause is the wrong file, and going on would break every working chain.
@@ -93,6 +94,7 @@ def _check_compatible(
             if is_reload:
                 raise BadInputError(f"{message}. Remove or change that chain first")
             raise ForeignStoreError(message)
+        yield None
 
 
 @dataclass(eq=False)
@@ -116,22 +118,26 @@ class Restorer:
     _containment: Containment
     _check: ReloadCheck
 
-    def restore(self, records: Records, chains: Sequence[Chain], handover: Handover | None) -> None:
+    def restore(
+        self, records: Records, chains: Sequence[Chain], handover: Handover | None
+    ) -> Steps:
         """A reload can be refused, and so is held to more than a start, which must go on."""
-        _check_compatible(records, self._network, chains, is_reload=handover is not None)
+        yield from _check_compatible(records, self._network, chains, is_reload=handover is not None)
         for id, link in records_of(records, "link", LinkRecord):
             self._links.restore(id, link)
         for node, hosts in records_of(records, "hosts", HostsRecord):
             self._hosts.restore(node, hosts)
         for _, instance in sorted(records_of(records, "instance", InstanceRecord)):
             self._instances.restore(instance)
+            yield None
         declared = declared_changes(records, chains)
         changes = {**moves_with_hosts(records, self._network), **declared}
-        self._restore_states(records, changes)
+        yield from self._restore_states(records, changes)
         for id in sorted(changes.keys() - declared.keys()):
             self._registry.save(self._registry.chains[id])
         for id, chain in declared.items():
             self._declare(id, chain)
+            yield None
         for name, resource in records_of(records, "closed", Resource):
             known = self._network.links if resource.kind == "link" else self._network.nodes
             if resource.name in known:
@@ -141,8 +147,10 @@ class Restorer:
         for state in self._registry.by_key.values():
             record = records.get(state.key)
             self._reconciler.resume(state, record if isinstance(record, PathRecord) else None)
+            yield None
         if handover:
-            self._check.vet(dict(records_of(records, "chain", PathRecord)), changes, handover)
+            before = dict(records_of(records, "chain", PathRecord))
+            yield from self._check.vet(before, changes, handover)
         news = [state for state in self._registry.chains.values() if not state.is_confirmed]
         self._containment.watch(news, 0.0 if handover else RECONNECT_SECONDS)
 
@@ -154,13 +162,14 @@ class Restorer:
             self._registry.save(state)
         self._journal.put("declared", id, chain)
 
-    def _restore_states(self, records: Records, changes: Mapping[str, Chain | None]) -> None:
+    def _restore_states(self, records: Records, changes: Mapping[str, Chain | None]) -> Steps:
         """Take up the stored chains and neighbour routes that stay, oldest first."""
         surplus = self._exclude_surplus()
         stored = [(key, r) for key, r in records.items() if isinstance(r, PathRecord)]
         served: list[tuple[PathState, VersionRecord, Chain]] = []
         forms: dict[str, ChainChange] = {id: (None, chain) for id, chain in changes.items()}
         for (kind, id), record in sorted(stored, key=lambda entry: entry[1].number):
+            yield None
             wanted = changes.get(id, record.chain) if kind == "chain" else record.chain
             known = record.serving.chain if record.serving else record.chain
             if kind == "chain" and not _lacks(known, self._network):
@@ -175,7 +184,10 @@ class Restorer:
             if record.serving:
                 served.append((state, record.serving, record.chain))
 
-        entanglements = Entanglements(forms.values(), self._addresses)
+        entanglements = Entanglements(self._addresses)
+        for change in forms.values():
+            entanglements.add(*change)
+            yield None
         # Of two chains that now clash, the one whose match is as it was goes on.
         served.sort(key=lambda each: traffic_of(each[0].chain) != traffic_of(each[1].chain))
         for state, serving, stored_chain in served:
@@ -189,6 +201,7 @@ class Restorer:
                 self._reconciler.adopt(state, version, self._may_serve(state, old, entanglements))
             if state.serving is None or state.serving.chain != stored_chain:
                 self._registry.save(state)
+            yield None
 
     def _may_serve(self, state: PathState, old: Chain, entanglements: Entanglements) -> bool:
         if isinstance(state, NeighbourState):

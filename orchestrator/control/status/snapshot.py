@@ -17,6 +17,7 @@ from orchestrator.control.messages.views import (
     Snapshot,
 )
 from orchestrator.control.network.availability import Availability, Exclusion
+from orchestrator.control.network.instance_state import InstanceState
 from orchestrator.control.network.instances import Instances
 from orchestrator.control.network.links import Links, LinkState
 from orchestrator.control.network.switches import Switches
@@ -48,7 +49,7 @@ class SnapshotBuilder:
     def build(self, not_ready: str | None) -> Snapshot:
         network, ledger, chains = self._network, self._ledger, self._registry.chains
         versions = [version for state in chains.values() if (version := state.shown)]
-        used = {state for version in versions for state in version.instances}
+        used = set[InstanceState]().union(*(version.instances for version in versions))
         cost = Cost(
             fsum(version.routing_cost for version in versions),
             instance_cost(network, (state.instance.function for state in used)),

@@ -69,7 +69,7 @@ def read_file(path: Path) -> dict[str, Record]:
         except sqlite3.OperationalError as error:
             if error.sqlite_errorcode != sqlite3.SQLITE_READONLY_ROLLBACK:
                 raise
-        # A crash cut a commit short. Reading rolls it back, so read a copy if there is room for one.
+        # A crash cut a commit short. Reading rolls it back, so read a copy if one fits.
         with suppress(OSError), tempfile.TemporaryDirectory() as folder:
             copy = Path(folder, "store")
             shutil.copyfile(beside(path, "-journal"), beside(copy, "-journal"))

@@ -72,7 +72,9 @@ class FakeNetwork(Fabric):
     def _new_controller(self, network, chains, handover=None):
         clock, secret = lambda: self.now, self.rng.randbytes(8)
         environment = Environment(clock, clock, secret, self._order_ids)
-        return Controller(network, chains, self.records(), self.options, environment, handover)
+        return Controller(network, self.options, environment, handover).start(
+            self.records(), chains
+        )
 
     def ready(self):
         self.run(lambda: self.controller.not_ready() is None)

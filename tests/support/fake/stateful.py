@@ -65,7 +65,7 @@ class Run:
         self.forms = {id: [] for id in IDS + WIDE_IDS + FILE_IDS}
         """The forms of each chain that a switch may still be following."""
         self.promised, self.deferred, self.open, self.travellers = {}, set(), {}, []
-        self.last_deferred = {}
+        self.batches, self.last_deferred = {}, {}
         """For each chain, the latest request with a 202. It outdates any earlier one's answer."""
         self.overlapped = set()
         """Requests that ran beside another. That one may spoil a move and prevent its undoing."""
@@ -82,7 +82,7 @@ class Run:
     def step(self):
         rng, world = self.rng, self.world
         moves = [self.arrive] * 5 + [self.update] * 3 + [self.depart] * 2 + [self.maintain]
-        moves += [self.reload, self.hurry, self.hurry, *[self.nothing] * 8]
+        moves += [self.batch, self.reload, self.hurry, self.hurry, *[self.nothing] * 8]
         moves += [self.fail, self.heal] * 2 * self.faults
         rng.choices([*moves, self.crash, self.reoptimize], [1] * len(moves) + [0.7, 0.4])[0]()
         for _ in range(rng.choice((1, 3, 10, 30, 90))):
@@ -111,8 +111,21 @@ class Run:
     def depart(self):
         self._request(commands.RemoveChain(self._pick(present=True)))
 
+    def batch(self):
+        """Each entry is then followed as the single request that it stands for."""
+        rng, entries = self.rng, []
+        for id in rng.sample(IDS + WIDE_IDS, rng.randint(1, 4)):
+            chain, old = self._draw(id), self.promised.get(id)
+            if self.world.view(id) and rng.random() < 0.3:
+                entries.append(commands.RemoveChain(id))
+            else:
+                entries.append(commands.UpdateChain(edited(rng, old, chain) if old else chain))
+        puts = tuple(each.chain for each in entries if hasattr(each, "chain"))
+        deletes = tuple(each.id for each in entries if hasattr(each, "id"))
+        self._request(commands.Batch(puts, deletes, atomic=rng.random() < 0.6), entries)
+
     def hurry(self):
-        for message_id in self.open:
+        for message_id in dict.fromkeys(message_id for message_id, _ in self.open):
             self.world.hurry(message_id)
 
     def reload(self):
@@ -455,23 +468,30 @@ class Run:
         for id, chain in changes.items():
             self.forms[id] += [chain] if chain else []
 
-    def _request(self, command):
-        if hasattr(command, "chain"):
-            self.forms[command.chain.id].append(command.chain)
-        if id := _id(command):
-            self.watch.allow(id, getattr(command, "chain", None))
-        self.open[self.world.submit(command)] = command
+    def _request(self, command, entries=None):
+        for entry in entries or [command]:
+            if hasattr(entry, "chain"):
+                self.forms[entry.chain.id].append(entry.chain)
+            if id := _id(entry):
+                self.watch.allow(id, getattr(entry, "chain", None))
+        message_id = self.world.submit(command)
+        self.open |= {(message_id, i): entry for i, entry in enumerate(entries or [command])}
+        if entries:
+            self.batches[message_id] = command
         if len(self.open) > 1:
-            self.overlapped.update(self.open)
+            self.overlapped.update(message_id for message_id, _ in self.open)
 
     def _asked(self):
         return [(_id(c), getattr(c, "chain", None)) for c in self.open.values() if _id(c)]
 
     def _collect(self):
-        for message_id in [
-            message_id for message_id in self.world.answers if message_id in self.open
-        ]:
-            command, answer = self.open.pop(message_id), self.world.answers.pop(message_id)
+        for key in [key for key in self.open if key[0] in self.world.answers]:
+            message_id, command = key[0], self.open.pop(key)
+            answer = self.world.answers[message_id]
+            if batch := self.batches.pop(message_id, None):
+                self.counts[f"{'atomic ' * batch.atomic}batch: {type(answer).__name__}"] += 1
+            if isinstance(answer, commands.BatchAnswers):
+                answer = answer.answers[_id(command)]
             self.counts[f"{type(command).__name__}: {type(answer).__name__}"] += 1
             id, refusal = _id(command), getattr(answer, "kind", None)
             if isinstance(answer, commands.Reoptimized):
@@ -490,10 +510,12 @@ class Run:
                 self.promised.pop(id, None)
                 self.last_deferred[id] = message_id
                 self.deferred |= {id} if self.world.view(id) else set()
-            elif isinstance(command, commands.RemoveChain) or refusal == "unavailable":
+            elif refusal == "unavailable" or (
+                isinstance(command, commands.RemoveChain) and refusal != "conflict"
+            ):
                 self.promised.pop(id, None)
                 self.deferred.discard(id)
-            elif refusal in ("conflict", "not_found"):
+            elif refusal in ("conflict", "not_found") and hasattr(command, "chain"):
                 self.forms[id] = [f for f in self.forms[id] if f is not command.chain]
 
     def _is_changing(self, id):

@@ -9,12 +9,14 @@ import http.client
 import json
 import subprocess
 from concurrent.futures import Future
+from functools import partial
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 from urllib.parse import quote, urlsplit
 
 from orchestrator.api.server import start_api
 from orchestrator.api.tokens import load_tokens
+from orchestrator.control.status.chain_ids import ChainIds
 from orchestrator.formats.scenario import scenario_from_document
 from orchestrator.service.settings import Settings
 from tests.support.serve.scenario import TRIANGLE
@@ -113,6 +115,15 @@ class Script:
         self.chain = self.views.get
         self.events = self.log.copy
 
+    def leads(self):
+        return self.not_ready() is None
+
+    def page(self, after, limit):
+        ids, snapshot = ChainIds(), self.snapshot()
+        for id in snapshot.chains:
+            ids.add(id)
+        return ids.page(after, limit, lambda id: snapshot.with_traffic(snapshot.chains[id]))
+
     async def request(self, command, wait):
         self.commands.append(command)
         answer = self.answer() if callable(self.answer) else self.answer
@@ -125,10 +136,23 @@ class Script:
         return self.found_leaks
 
 
+class _Awaited:
+    """Lets a script give its reads as plain functions, which may block."""
+
+    READS = "not_ready", "leads", "snapshot", "chain", "page", "trace", "events", "doctor"
+
+    def __init__(self, script):
+        self._script = script
+
+    def __getattr__(self, name):
+        found = getattr(self._script, name)
+        return partial(asyncio.to_thread, found) if name in self.READS else found
+
+
 @contextlib.contextmanager
 def scripted_api(script, state_dir, **settings):
     settings = Settings(scenario="unused", state_dir=state_dir, **{"api_port": 0, **settings})
-    server = start_api(script, settings)
+    server = start_api(_Awaited(script), settings)
     try:
         yield SimpleNamespace(
             api=settings.model_copy(update={"api_port": server.port}).api_address,

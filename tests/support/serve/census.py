@@ -7,29 +7,30 @@ import logging
 import threading
 import time
 
-from orchestrator.api.routes import health
+from orchestrator.api import scrapes
 from ryu_apps import runtime
 
 SCRAPE_SECONDS = 0.4
 
 log = logging.getLogger("census")
+_scrapes = []
 
 
 class Census(runtime.App):
     def start(self):
-        health.render_metrics = _compute
+        scrapes.render_metrics = _compute
         threading.Thread(target=_count, daemon=True).start()
         return super().start()
 
 
 def _count():
     while True:
-        log.warning("%d threads", threading.active_count())
+        log.warning("%d threads%s", threading.active_count(), ", scraping" * bool(_scrapes))
         time.sleep(0.05)
 
 
 def _compute(snapshot):
-    log.warning("scraping")
+    _scrapes.append(snapshot)
     end = time.monotonic() + SCRAPE_SECONDS
     while time.monotonic() < end:
         pass
