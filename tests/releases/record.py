@@ -20,16 +20,6 @@ from tests.support.stores.etcd import EtcdCluster
 from tests.support.switches.simulated import SimulatedNetwork
 
 
-class ReleasedController(Controller):
-    def __init__(self, released, switches, folder, **settings):
-        super().__init__(SCENARIO, switches, folder, **settings)
-        self._variables = release.variables(released)
-
-    @property
-    def environment(self):
-        return super().environment | self._variables
-
-
 def main():
     with tempfile.TemporaryDirectory() as name, EtcdCluster(name) as etcd:
         folder = Path(name)
@@ -51,8 +41,9 @@ def run(released, folder, kind, **settings):
     """Take the release through the history, and write down what it answers."""
     with (
         SimulatedNetwork(read_scenario(SCENARIO).network) as switches,
-        ReleasedController(released, switches, folder, **settings) as controller,
+        Controller(SCENARIO, switches, folder, **settings) as controller,
     ):
+        controller.variables = release.variables(released)
         history.enact(controller.start())
         write(f"{kind}/answers.json", history.answers(controller))
         for describe in surface.routes, surface.metrics, surface.event_kinds:

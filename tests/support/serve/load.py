@@ -7,6 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from dataclasses import replace
 
+from orchestrator.api.limits import MAX_BATCH_ENTRIES
 from orchestrator.formats.chains import chain_to_document
 from orchestrator.formats.generator import generate
 from orchestrator.formats.scenario import scenario_to_document
@@ -64,3 +65,14 @@ def submit(controller, chains, clients=1):
         for running in [pool.submit(client) for _ in range(clients)]:
             running.result()
     return seconds
+
+
+def submit_batches(controller, chains):
+    """Add the chains in as few batches as the limit allows."""
+    documents = [chain_to_document(chain) for chain in chains]
+    for start in range(0, len(documents), MAX_BATCH_ENTRIES):
+        results = controller.client.batch(documents[start : start + MAX_BATCH_ENTRIES])
+        for result in results:
+            assert result["status"] in (201, 202), result
+            if result["status"] == 202:
+                controller.settled(result["id"])

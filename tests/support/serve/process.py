@@ -80,7 +80,7 @@ class Controller:
         self.log_path = Path(folder) / f"controller-{self.settings['api_port']}.log"
         self.command = [sys.executable, "-m", "orchestrator", "serve", str(self.scenario)]
         self.command += ["--runtime", runtime, *arguments]
-        self.process = None
+        self.process, self.variables = None, {}
 
     def __enter__(self):
         return self
@@ -106,6 +106,7 @@ class Controller:
             **{f"SFC_{name.upper()}": str(value) for name, value in self.settings.items()},
             "PYTHONPATH": str(ROOT),
             switches_driver.PORT_VARIABLE: str(self.switches.driver_port if self.switches else 0),
+            **self.variables,
         }
 
     def start(self, until="/readyz", timeout=150):
@@ -170,6 +171,16 @@ class Controller:
         status = Path(f"/proc/{self.process.pid}/status").read_text()
         return int(status.partition(f"{kind}:")[2].split()[0]) * 1024 / 1e6
 
+    def cpu_seconds(self):
+        """Return the processor time of the controller and of all the processes that it started."""
+        ticks = 0
+        for path in Path("/proc").glob("[0-9]*/stat"):
+            with contextlib.suppress(OSError):
+                fields = path.read_text().rpartition(")")[2].split()
+                if int(fields[3]) == self.process.pid:  # Its session.
+                    ticks += sum(map(int, fields[11:15]))
+        return ticks / os.sysconf("SC_CLK_TCK")
+
     def call(self, method, path, body=None, token=None, timeout=60):
         """Return the status and the body as this controller gives them, be it a refusal."""
         return exchange(self, method, path, body, token=token, timeout=timeout)
@@ -188,12 +199,13 @@ class Controller:
 
 
 @contextlib.contextmanager
-def running_controller(scenario, folder, runtime="os-ken", arguments=(), **settings):
+def running_controller(scenario, folder, runtime="os-ken", arguments=(), variables=(), **settings):
     """Yield a ready controller on new switches. A traceback in its log fails the test."""
     path = scenario_file(scenario, folder)
     with (
         SimulatedNetwork(read_scenario(path).network) as switches,
         Controller(path, switches, folder, runtime, arguments, **settings) as controller,
     ):
+        controller.variables = dict(variables)
         yield controller.start()
     assert "Traceback" not in controller.log(), controller.log()[-6000:]
