@@ -5,6 +5,7 @@ no later than `next_due`. One caller at a time.
 """
 
 import itertools
+import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field, replace
@@ -86,6 +87,7 @@ from orchestrator.steering.rules import CONTROLLER
 
 MAX_RESUMED = 200
 """Procedures resumed in one step, so that inputs and readers never wait long."""
+GATHER_SECONDS = 0.05
 
 
 @dataclass(frozen=True)
@@ -192,7 +194,8 @@ class Controller:
             network, scheduler, locks, discovered, switches, links, reconciler, containment,
             handover)
         new_batch = partial(
-            BatchRun, network, addresses, scheduler, journal, registry, placer, searches, requests)
+            BatchRun, network, addresses, scheduler, journal, registry, placer, searches,
+            reconciler, requests)
         new_transaction = partial(
             Transaction, network, scheduler, locks, journal, redo_log, events, availability,
             registry, classifier, keeper, placer, searches, installer, reconciler, self._rebalancer,
@@ -214,7 +217,7 @@ class Controller:
 
         if handover:
             switches.inherit(handover)
-        self._handover = handover
+        self._handover, self._gathering_ends = handover, math.inf
 
     def restore(self, records: Records, chains: Sequence[Chain]) -> Steps:
         """Take up the stored `records`. `chains` are the scenario's. May raise BadInputError."""
@@ -267,10 +270,21 @@ class Controller:
         """Go on with whatever can, and return what is to be done, in order."""
         self._scheduler.run(MAX_RESUMED, between=self._react)
         self._react()  # To what the timers did.
-        self._switches.flush()
-        self._presence.update()
-        self._journal.commit()
+        if not self._has_more_to_gather():
+            self._switches.flush()
+            self._presence.update()
+            self._journal.commit()
         return self._outbox.take()
+
+    def _has_more_to_gather(self) -> bool:
+        """While procedures keep the writer busy, their rules and records go out in larger lots."""
+        now = self._scheduler.now()
+        is_busy = self._scheduler.next_due() <= now and not self._scheduler.is_hurrying()
+        if not is_busy or now > self._gathering_ends:
+            self._gathering_ends = math.inf
+            return False
+        self._gathering_ends = min(self._gathering_ends, now + GATHER_SECONDS)
+        return True
 
     def next_due(self) -> float:
         return self._scheduler.next_due()
@@ -371,7 +385,7 @@ class Controller:
         self._failures.check_meters(switch)
 
     def on_features_changed(self, switch: SwitchState) -> None:
-        self._classifier.spread(switch)
+        self._classifier.announcements.update(switch)
         self._hosts.update(switch)
 
     def on_rules_missing(self, switch: SwitchState, errors: Errors) -> None:

@@ -16,26 +16,17 @@ if TYPE_CHECKING:
     from numpy.typing import NDArray
 
 
-def next_hops(
-    network: Network,
-    root: str,
-    may_use: Callable[[Link], bool] = lambda link: True,
-    may_cross: Callable[[str], bool] = lambda node: True,
-) -> dict[str, tuple[str, str]]:
-    """Return each node's next link and node toward the root, by breadth-first search.
-
-    A node that routes may not cross can still be the start of one.
-    """
-    toward, queue = {root: ("", root)}, deque([root])
+def _reached_from(network: Network, root: str) -> list[str]:
+    """Return the nodes in breadth-first order."""
+    reached, queue = {root: None}, deque([root])
     while queue:
         node = queue.popleft()
         for link in network.incident[node]:
             far = link.other_end(node)
-            if far not in toward and may_use(link):
-                toward[far] = link.id, node
-                if may_cross(far):
-                    queue.append(far)
-    return toward
+            if far not in reached:
+                reached[far] = None
+                queue.append(far)
+    return list(reached)
 
 
 def components(network: Network) -> list[list[str]]:
@@ -44,7 +35,7 @@ def components(network: Network) -> list[list[str]]:
     seen: set[str] = set()
     for start in network.nodes:
         if start not in seen:
-            groups.append(list(next_hops(network, start)))
+            groups.append(_reached_from(network, start))
             seen.update(groups[-1])
     return groups
 

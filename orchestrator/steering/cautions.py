@@ -7,8 +7,9 @@ from orchestrator.steering.addresses import Addresses
 from orchestrator.steering.clashes import MatchIndex, flaw
 from orchestrator.steering.fields import EXTENSION_HEADERS, FRAGMENT, TRANSPORTS
 from orchestrator.steering.flow_specs import flow_specs
+from orchestrator.steering.interests import Holder
 from orchestrator.steering.paths import RenderedPath
-from orchestrator.steering.shared import Holder, SharedEntries
+from orchestrator.steering.shared import SharedEntries
 
 MAX_NAMED = 4
 
@@ -52,10 +53,8 @@ def _fragments(holder: Holder, shared: SharedEntries) -> Iterator[str]:
     kinds: dict[str, None] = {}
     nodes: dict[str, None] = {}
     others: dict[str, None] = {}
-    for region, verdict, owners in shared.lost_fragments(holder):
-        kinds["IPv6" if verdict.protocol == FRAGMENT else TRANSPORTS[verdict.protocol].upper()] = (
-            None
-        )
+    for region, protocol, owners in shared.lost_fragments(holder):
+        kinds["IPv6" if protocol == FRAGMENT else TRANSPORTS[protocol].upper()] = None
         nodes[region.node] = None
         others |= dict.fromkeys(owner.id for owner in owners if owner.id != holder.chain.id)
     if not kinds:

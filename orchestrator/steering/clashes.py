@@ -1,9 +1,11 @@
 """Which chains ask for the same packets, with nothing to decide between them."""
 
 from collections.abc import Hashable, Iterator
+from itertools import product
 from typing import Generic, NamedTuple, TypeVar
 
 from orchestrator.model.chain import MAX_PRIORITY, Chain
+from orchestrator.model.match import PortRange
 from orchestrator.steering.addresses import shared
 from orchestrator.steering.flow_specs import (
     MAX_ENTRIES,
@@ -15,6 +17,7 @@ from orchestrator.steering.flow_specs import (
 from orchestrator.steering.regions import Region, RegionIndex
 
 K = TypeVar("K", bound=Hashable)
+_ALL_PORTS = 0, 0xFFFF
 MAX_SERVICE_PORTS = 1024
 """A range up to this size names services, and leaves clients nearly all of their ports."""
 
@@ -74,40 +77,53 @@ class Overlap(NamedTuple):
         )
 
 
+_Cell = tuple[int, int]
+"""The bucket of a flow spec's first source port, and that of its first destination port."""
+
+
 class _ByPort(Generic[K]):
-    """One region's flow specs. Thousands may differ only in their port, so they are filed by it."""
+    """One region's flow specs. Thousands may differ only in their ports, so they are filed by them.
+
+    Each shelf has the ranges of about one size on each side, in buckets of that size.
+    """
+
+    __slots__ = ("shelves",)
 
     def __init__(self) -> None:
-        self.shelves: dict[int | None, dict[int, dict[tuple[K, int], tuple[Chain, FlowSpec]]]] = {}
+        self.shelves: dict[_Cell, dict[_Cell, dict[tuple[K, int], tuple[Chain, FlowSpec]]]] = {}
 
     def add(self, key: tuple[K, int], chain: Chain, spec: FlowSpec) -> None:
-        side, port = _place(spec)
-        self.shelves.setdefault(side, {}).setdefault(port, {})[key] = chain, spec
+        sizes, cell = _place(spec)
+        self.shelves.setdefault(sizes, {}).setdefault(cell, {})[key] = chain, spec
 
     def remove(self, key: tuple[K, int], spec: FlowSpec) -> None:
-        side, port = _place(spec)
-        shelf = self.shelves[side]
-        del shelf[port][key]
-        if not shelf[port]:
-            del shelf[port]
+        sizes, cell = _place(spec)
+        shelf = self.shelves[sizes]
+        del shelf[cell][key]
+        if not shelf[cell]:
+            del shelf[cell]
         if not shelf:
-            del self.shelves[side]
+            del self.shelves[sizes]
 
     def near(self, spec: FlowSpec) -> Iterator[tuple[tuple[K, int], tuple[Chain, FlowSpec]]]:
-        for side, shelf in self.shelves.items():
-            port = None if side is None else _only_port(spec, side)
-            for holders in shelf.values() if port is None else [shelf.get(port, {})]:
-                yield from holders.items()
+        for (i, j), shelf in self.shelves.items():
+            sources, targets = _buckets(spec.source_port, i), _buckets(spec.destination_port, j)
+            is_few = len(sources) * len(targets) < len(shelf)
+            for cell in product(sources, targets) if is_few else shelf:
+                if cell in shelf:
+                    yield from shelf[cell].items()
 
 
-def _only_port(spec: FlowSpec, side: int) -> int | None:
-    ports = spec.destination_port if side else spec.source_port
-    return ports[0] if ports and ports[0] == ports[1] else None
+def _place(spec: FlowSpec) -> tuple[_Cell, _Cell]:
+    (a, b), (c, d) = spec.source_port or _ALL_PORTS, spec.destination_port or _ALL_PORTS
+    i, j = (b - a).bit_length(), (d - c).bit_length()
+    return (i, j), (a >> i, c >> j)
 
 
-def _place(spec: FlowSpec) -> tuple[int | None, int]:
-    sides = (0, 1) if spec.reply else (1, 0)  # A service's port says more than its client's.
-    return next(((side, port) for side in sides if (port := _only_port(spec, side))), (None, 0))
+def _buckets(ports: PortRange | None, bits: int) -> range:
+    """Return those in which a range of under 2 ** bits more ports could begin, and meet these."""
+    first, last = ports or _ALL_PORTS
+    return range(max(0, first + 1 - (1 << bits)) >> bits, (last >> bits) + 1)
 
 
 class MatchIndex(Generic[K]):
@@ -120,7 +136,7 @@ class MatchIndex(Generic[K]):
     def add(self, key: K, chain: Chain, specs: list[FlowSpec]) -> None:
         self._filed[key] = chain, specs
         for i, spec in enumerate(specs):
-            self._regions.setdefault(region_of(chain, spec), _ByPort()).add((key, i), chain, spec)
+            self._regions.ensure(region_of(chain, spec), _ByPort).add((key, i), chain, spec)
 
     def discard(self, key: K) -> None:
         if key not in self._filed:

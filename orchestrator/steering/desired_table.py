@@ -46,7 +46,7 @@ class Update(NamedTuple):
 
 def key_of(item: Item) -> Key:
     if isinstance(item, Rule):
-        return item.key
+        return item[:3]
     return item.id if isinstance(item, Meter) else (item.id,)
 
 
@@ -73,8 +73,11 @@ class DesiredTable:
 
     def claim(self, item: Item) -> None:
         key = key_of(item)
-        self._note_change(key)
-        if (current := self.items.get(key)) is not None:
+        if (current := self.items.get(key)) is None:
+            self._before.setdefault(key, None)
+        else:
+            if current is not item or key in self.absent:
+                self._note_change(key)
             self._covered.setdefault(key, []).append(current)
         self.items[key] = item
 
@@ -113,15 +116,23 @@ class DesiredTable:
 
     def take_changes(self) -> Update:
         """Return what has changed since the last call."""
+        return _update((old, self._to_send(key)) for key, old in self.drop_changes().items())
+
+    def drop_changes(self) -> dict[Key, Item | None]:
+        """Forget what has changed, and return what those keys held before."""
         if self._holes_changed or (self.holes and self._before):
             self._withhold()
         before, self._before = self._before, {}
-        self.absent.difference_update(before)
-        return _update((old, self._to_send(key)) for key, old in before.items())
+        if self.absent:
+            self.absent.difference_update(before)
+        return before
 
     def difference(self, found: Iterable[Item], ignored: Collection[Key] = ()) -> Update:
         """Return the changes that turn what a switch holds into what it should."""
         actual = {key_of(item): item for item in found}
+        if not (self.holes or self.withheld or self.lacks) and actual == self.items:
+            self.absent.intersection_update(ignored)
+            return Update((), frozenset())
         keys = [*self.items, *(key for key in actual if key not in self.items)]
         for key in [key for key in self.holes if key in actual and key not in ignored]:
             self.note_success(actual[key])

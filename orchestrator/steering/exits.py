@@ -136,7 +136,7 @@ def _fragment_rules(exits: Sequence[Exit]) -> Iterator[Rule]:
     index = RegionIndex[list[tuple[int, FlowSpec]]]()
     for i, exit in enumerate(exits):
         for spec in exit.specs:
-            index.setdefault(Region.of("", spec.source, spec.destination), []).append((i, spec))
+            index.ensure(Region.of("", spec.source, spec.destination), list).append((i, spec))
     for region, _ in index.at(""):
         near = [each for _, found in index.overlapping(region) for each in found]
         for shown in *TRANSPORTS, *([FRAGMENT] if region.version == 6 else []):

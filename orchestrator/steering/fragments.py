@@ -77,6 +77,14 @@ def verdicts(region: Region, overlapping: list[Candidate]) -> Iterator[Verdict]:
         yield Verdict(fragment_entry(region, protocol), protocol, owners, carriers, exposed)
 
 
+def losses(region: Region, overlapping: list[Candidate]) -> list[tuple[int, list[Candidate]]]:
+    """Return the protocol and the owners of the fragments that a user would miss."""
+    if all(c.region == region for c in overlapping) and _only_tcp_ports(overlapping):
+        protocols = [TCP] if region.version == 4 else [TCP, FRAGMENT]
+        return [] if covering(overlapping) else [(each, overlapping) for each in protocols]
+    return [(v.protocol, v.owners) for v in verdicts(region, overlapping) if v.is_loss]
+
+
 def _shadows(high: Interest, low: Interest, shown: int) -> bool:
     """Tell whether an interest without ports leaves another none of a region's fragments."""
     same = shown != FRAGMENT or high.protocol in (None, low.protocol)
@@ -85,6 +93,8 @@ def _shadows(high: Interest, low: Interest, shown: int) -> bool:
 
 def covering(owners: list[Candidate]) -> list[Candidate]:
     """Return those whose treatment will do for all."""
+    if len(owners) < 2:
+        return owners
     due = {candidate.interest.treatment for candidate in owners}
     most = max((len(treatment.functions) for treatment in due), default=0)
     able = {t for t in due if len(t.functions) == most and all(map(t.can_take, due))}

@@ -6,7 +6,7 @@ from orchestrator.steering.addresses import Addresses
 from orchestrator.steering.features import Lacks
 from orchestrator.steering.fields import advertisement, arp, ip, question, solicitation
 from orchestrator.steering.flow_specs import ClassifierEntry
-from orchestrator.steering.paths import RenderedPath
+from orchestrator.steering.paths import RenderedPath, action
 from orchestrator.steering.pipeline import (
     CARRY_LOCALLY,
     CARRY_NEIGHBOURS,
@@ -28,14 +28,16 @@ MAX_COPIES = 2000
 """As many as fit in one OpenFlow message."""
 
 
-def neighbour_entries(source: str, destination: str, addresses: Addresses) -> list[ClassifierEntry]:
-    """Return the entries for what one node's hosts address to another's."""
+def neighbour_entries(
+    destination: str, is_local: bool, addresses: Addresses
+) -> list[ClassifierEntry]:
+    """Return the entries for what is addressed to a node's hosts, by others or by its own."""
     matches = []
     for target in addresses.at(destination):
         matches.append(question(target))
         if target.version == 6:
             matches.append(advertisement() | ip(dst=target))
-    priority = CARRY_LOCALLY if source == destination else CARRY_NEIGHBOURS
+    priority = CARRY_LOCALLY if is_local else CARRY_NEIGHBOURS
     return [ClassifierEntry(priority, fields(**match)) for match in matches]
 
 
@@ -52,7 +54,7 @@ def spreading_rules(
         return []
     actions: list[Action] = []
     for first in (path.segments[0] for path in paths if path.segments):
-        actions += Action("vlan_vid", VLAN_PRESENT | first.label), Action("output", first.out_port)
+        actions += action("vlan_vid", VLAN_PRESENT | first.label), action("output", first.out_port)
     copies = (PUSH, *actions, POP) if actions else ()
     goto = None if all(path.segments for path in paths) else DELIVER
     prefixes, missing = addresses.at(node), {feature.field for feature in lacks}

@@ -1,6 +1,7 @@
 """Rendered paths: one direction of a placement as ports and labels, and the rules for it."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from functools import lru_cache
 from typing import Literal, NamedTuple
 
 from orchestrator.steering.flow_specs import ClassifierEntry
@@ -135,7 +136,12 @@ def transit_rules(path: RenderedPath, cookie: int, both_ways: bool) -> Iterator[
 
     Those that follow a routed instance depend on other chains, and are in `exits`.
     """
+    following = None
     for i, segment in reversed(list(enumerate(path.segments))):
+        after, following = following, segment
+        if _is_plain(segment) and (after is None or _is_plain(after)):
+            yield segment.to, label_rule(segment, after, cookie)
+            continue
         for part in segment.parts if segment.passage in ("label", "mark") else ():
             actions, goto = onward(part, path.segments[i + 1 :])
             for priority, match in _arrivals(part, both_ways):
@@ -143,6 +149,33 @@ def transit_rules(path: RenderedPath, cookie: int, both_ways: bool) -> Iterator[
             if part.passage == "mark" and both_ways:
                 others = fields(eth_src=MARKS, in_port=part.in_port, vlan_vid=UNTAGGED)
                 yield part.to, Rule(PORTS, OTHER_MARKS, others, cookie=SHARED)
+
+
+def label_rule(segment: Segment, after: Segment | None, cookie: int) -> Rule:
+    """Return the rule between two labelled segments, or after a last one.
+
+    Nearly all rules are of this kind, so they are made quickly and share their parts.
+    """
+    match = _field("in_port", segment.in_port), _field("vlan_vid", VLAN_PRESENT | segment.label)
+    if after is None:
+        return Rule(PORTS, LABELS, match, _POP_ONLY, DELIVER, None, cookie)
+    port = IN_PORT if segment.in_port == after.out_port else after.out_port
+    actions = action("vlan_vid", VLAN_PRESENT | after.label), action("output", port)
+    return Rule(PORTS, LABELS, match, actions, None, None, cookie)
+
+
+_POP_ONLY = (POP,)
+action = lru_cache(1 << 14)(Action)
+"""Makes an action, or finds it made."""
+
+
+@lru_cache(1 << 14)
+def _field(name: str, value: int) -> tuple[str, int]:
+    return name, value
+
+
+def _is_plain(segment: Segment) -> bool:
+    return segment.label != UNTAGGED and segment.passage == "label"
 
 
 def _arrivals(part: Segment, both_ways: bool) -> Iterator[tuple[int, Fields]]:
@@ -200,9 +233,9 @@ def _strip(arrival: Segment | None) -> tuple[Action, ...]:
 
 def _feed(part: Segment, arrival: Segment | None) -> tuple[Action, ...]:
     turns_back = arrival is not None and arrival.in_port == part.out_port
-    output, strip = Action("output", IN_PORT if turns_back else part.out_port), _strip(arrival)
+    output, strip = action("output", IN_PORT if turns_back else part.out_port), _strip(arrival)
     if part.is_tagged:
-        label = Action("vlan_vid", VLAN_PRESENT | part.label)
+        label = action("vlan_vid", VLAN_PRESENT | part.label)
         return (label, output) if strip else (PUSH, label, output)
     if part.passage == "mark":
         return *strip, Action("eth_src", part.mark), output

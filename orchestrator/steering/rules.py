@@ -10,6 +10,8 @@ SHARED = OWNER | (1 << 48) - 1
 
 LEARNT = SHARED - 1
 """The cookie of the rules that follow from hosts' MAC addresses."""
+ROUTES = SHARED - 2
+"""The cookie of the neighbour routes' transit rules, which many routes share."""
 GROUP_IDS = range(0x5FC0 << 16, 0x5FC1 << 16)
 """Groups have no cookie, so these ids are ours."""
 
@@ -48,7 +50,7 @@ class Rule(NamedTuple):
 
     @property
     def key(self) -> "RuleKey":
-        return self.table, self.priority, self.match
+        return self[:3]
 
     @property
     def drops(self) -> bool:

@@ -6,17 +6,17 @@ address that several NATs share. Each is worked out afresh when a chain near it 
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from typing import Literal, NamedTuple
 
 from orchestrator.model.chain import Chain
 from orchestrator.model.match import Prefix
 from orchestrator.steering import fragments
-from orchestrator.steering.addresses import Addresses
+from orchestrator.steering.addresses import Addresses, within
 from orchestrator.steering.clashes import region_of
-from orchestrator.steering.fields import ICMP, ICMPV6, MatchFields, question
-from orchestrator.steering.flow_specs import ClassifierEntry, FlowSpec, flow_specs
-from orchestrator.steering.fragments import Candidate, Interest, Verdict
+from orchestrator.steering.fields import ICMP, ICMPV6, TCP, MatchFields, question
+from orchestrator.steering.flow_specs import ClassifierEntry, FlowSpec
+from orchestrator.steering.fragments import Candidate, Interest
+from orchestrator.steering.interests import Holder, Interests, stands_for
 from orchestrator.steering.paths import RenderedPath, drop_rule, entry_rules
 from orchestrator.steering.pipeline import FIND_TRANSLATED, ICMP_ERRORS
 from orchestrator.steering.regions import Region, RegionIndex
@@ -38,26 +38,10 @@ Purpose = Literal["fragments", "errors", "translated"]
 Slot = tuple[Purpose, Region]
 
 
-class Holder(NamedTuple):
-    """One form of a chain that has entries in the classifier."""
-
-    key: int
-    """Unique among holders. Of equally good ones the lowest carries, so a restart agrees."""
-    chain: Chain
-    """Without the functions that it bypasses."""
-    specs: list[FlowSpec]
-    paths: tuple[RenderedPath, ...] = ()
-    """Empty while it drops its packets."""
-    cookie: int = SHARED
-
-
 class OneWay(NamedTuple):
     """The interest of a one-way chain in the ICMP errors that go back to its source."""
 
     source: str
-
-
-Interests = dict[Interest | OneWay, dict[int, Holder]]
 
 
 class SharedEntries:
@@ -70,33 +54,40 @@ class SharedEntries:
         }
         self._routes: dict[tuple[str, str], RenderedPath] = {}
         self._stale: dict[Slot, None] = {}
-        self._losses: dict[Region, list[tuple[Verdict, set[Candidate]]]] = {}
+        self._losses: dict[Region, list[tuple[int, list[Candidate]]]] = {}
         """Remembered until the next change, since a file may have thousands to warn of."""
 
     def add(self, holder: Holder) -> None:
         for slot, interest in self._interests(holder):
-            interests = self._indexes[slot[0]].setdefault(slot[1], {})
-            holders = interests.setdefault(interest, {})
-            holders[holder.key] = holder
-            if holder.key == min(holders):
+            interests = self._indexes[slot[0]].ensure(slot[1], Interests)
+            if isinstance(interest, OneWay):
+                count = interests.one_way[interest.source] = (
+                    interests.one_way.get(interest.source, 0) + 1
+                )
+                is_news = count == 1
+            else:
+                is_news = interests.add(interest, holder)
+            if is_news:
                 self._touch(slot)
 
     def remove(self, holder: Holder) -> None:
         for slot, interest in self._interests(holder):
-            index = self._indexes[slot[0]]
-            interests = index[slot[1]]
-            if holder.key == min(interests[interest]):
+            interests = self._indexes[slot[0]][slot[1]]
+            if isinstance(interest, OneWay):
+                interests.one_way[interest.source] -= 1
+                if is_news := not interests.one_way[interest.source]:
+                    del interests.one_way[interest.source]
+            else:
+                is_news = interests.remove(interest, holder)
+            if is_news:
                 self._touch(slot)
-            del interests[interest][holder.key]
-            if not interests[interest]:
-                del interests[interest]
             if not interests:
-                index.remove(slot[1])
+                self._indexes[slot[0]].remove(slot[1])
 
     @contextmanager
     def supposing(self, holder: Holder) -> Iterator[None]:
         """Count a holder in for the time of a question."""
-        stale = self._stale.copy()
+        stale, self._stale = self._stale, {}
         self.add(holder)
         try:
             yield
@@ -106,7 +97,7 @@ class SharedEntries:
 
     def rules_without(self, holders: list[Holder], node: str) -> list[Rule]:
         """Return a node's rules for fragments and errors as they would be without some holders."""
-        stale = self._stale.copy()
+        stale, self._stale = self._stale, {}
         for holder in holders:
             self.remove(holder)
         purposes: list[Purpose] = ["fragments", "errors"]
@@ -123,53 +114,58 @@ class SharedEntries:
         if path:
             self._routes[node, far] = path
         for region, interests in self._indexes["errors"].at(node):
-            if OneWay(far) in interests:
+            if far in interests.one_way:
                 self._touch(("errors", region))
 
-    def take_changes(self) -> dict[Slot, list[Rule]]:
-        """Return the rules of each slot that may have changed since the last call."""
+    def take_changes(self) -> Iterator[tuple[Slot, list[Rule]]]:
+        """Yield the rules of each slot that may have changed since the last call."""
         stale, self._stale = self._stale, {}
-        return {slot: list(self._rules(*slot)) for slot in stale}
+        return ((slot, list(self._rules(*slot))) for slot in stale)
 
-    def lost_fragments(self, holder: Holder) -> Iterator[tuple[Region, Verdict, list[Chain]]]:
+    def lost_fragments(self, holder: Holder) -> Iterator[tuple[Region, int, list[Chain]]]:
         """Yield the fragments that a holder shares in, and that are dropped even if all works.
 
-        With each come a few of the chains that might own them.
+        With each region come the protocol that they show, and a few chains that might own them.
         """
-        index, interests = self._indexes["fragments"], self._interests(holder)
-        mine = {(slot[1], interest): None for slot, interest in interests if slot[0] == "fragments"}
-        for region in dict.fromkeys(r for own, _ in mine for r, _ in index.overlapping(own)):
+        index, mine = self._indexes["fragments"], dict[Region, list[Interest]]()
+        for spec in holder.specs:
+            mine.setdefault(region_of(holder.chain, spec), []).append(_interest(holder, spec))
+        near = ((own, r) for own in mine for r, _ in index.overlapping(own))
+        for region in dict.fromkeys(r for own, r in near if r == own or not own.is_within(r)):
             if region not in self._losses:
-                found = fragments.verdicts(region, self._candidates("fragments", region))
-                self._losses[region] = [(v, set(v.owners)) for v in found if v.is_loss]
-            for verdict, owners in self._losses[region]:
-                if not owners.isdisjoint(mine):
-                    few = (self._holder("fragments", each) for each in verdict.owners[:FEW])
-                    yield region, verdict, [owner.chain for owner in few]
+                self._losses[region] = fragments.losses(
+                    region, self._candidates("fragments", region)
+                )
+            for protocol, owners in self._losses[region]:
+                if any(stands_for(o.interest, i) for o in owners for i in mine.get(o.region, ())):
+                    few = (index[each.region].holder(each.interest) for each in owners[:FEW])
+                    yield region, protocol, [owner.chain for owner in few if owner]
 
     def sharing_an_address(self, holder: Holder) -> list[str]:
         """Return a few of the other chains whose NAT has the same address at the same node."""
+        if holder.chain.translated_source is None:
+            return []
         regions = (slot[1] for slot, _ in self._interests(holder) if slot[0] == "translated")
-        sharers = (c for region in regions for c in self._candidates("translated", region))
-        ids = (self._holder("translated", sharer).chain.id for sharer in sharers)
-        return sorted({*ids} - {holder.chain.id})
+        sharers = (c for region in regions for c in self._candidates("translated", region, True))
+        found = (self._indexes["translated"][c.region].holder(c.interest) for c in sharers)
+        return sorted({each.chain.id for each in found if each} - {holder.chain.id})
 
     def _interests(self, holder: Holder) -> dict[tuple[Slot, Interest | OneWay], None]:
         chain, works = holder.chain, bool(holder.paths)
         found: list[tuple[Slot, Interest | OneWay]] = []
         for spec in holder.specs:
-            region = region_of(chain, spec)
-            treatment = Treatment.of(chain, spec.reply, spec.translated)
-            interest = Interest(spec.protocol, spec.has_ports, chain.priority, treatment, works)
+            region, interest = region_of(chain, spec), _interest(holder, spec)
             found.append((("fragments", region), interest))
-            # An error may come from any router on the way, whatever the match says.
-            receivers = Region.of(region.node, None, spec.destination)
-            if chain.symmetric and not self._takes_errors(chain, spec):
-                found.append((("errors", receivers), Interest(None, False, 0, treatment, works)))
-            if spec.translated and works:
-                found.append((("translated", receivers), interest))
+            if chain.symmetric:
+                # An error may come from any router on the way, whatever the match says.
+                receivers = Region.of(region.node, None, spec.destination)
+                if not self._takes_errors(chain, spec):
+                    errors = Interest(None, False, 0, interest.treatment, works)
+                    found.append((("errors", receivers), errors))
+                if spec.translated and works:
+                    found.append((("translated", receivers), interest))
         if works and not chain.symmetric:
-            for sender in self._senders(chain):
+            for sender in self._senders(holder):
                 slot: Slot = "errors", Region.of(chain.destination, None, sender)
                 found.append((slot, OneWay(chain.source)))
         return dict.fromkeys(found)
@@ -180,9 +176,11 @@ class SharedEntries:
         host = chain.destination_host if spec.reply else chain.source_host
         return limit is None and host is None and spec.protocol in (None, ICMP, ICMPV6)
 
-    def _senders(self, chain: Chain) -> Iterator[Prefix]:
-        both_ways = replace(chain, symmetric=True, translated_source=None)
-        return (spec.destination for spec in flow_specs(both_ways, self._addresses) if spec.reply)
+    def _senders(self, holder: Holder) -> Iterator[Prefix]:
+        chain = holder.chain
+        own = self._addresses.at(chain.source, chain.source_host)
+        for version in dict.fromkeys(spec.source.version for spec in holder.specs):
+            yield from within(own, chain.match.source_prefix, version)
 
     def _touch(self, slot: Slot) -> None:
         purpose, region = slot
@@ -191,22 +189,25 @@ class SharedEntries:
             if other == region or not region.is_within(other):
                 self._stale[purpose, other] = None
 
-    def _candidates(self, purpose: Purpose, region: Region) -> list[Candidate]:
+    def _candidates(self, purpose: Purpose, region: Region, inner: bool = False) -> list[Candidate]:
+        """A region within this one has entries of its own, and so does not count."""
         return [
             Candidate(other, interest)
-            for other, interests in self._indexes[purpose].overlapping(region)
+            for other, interests in self._indexes[purpose].overlapping(region, inner)
             for interest in interests
-            if isinstance(interest, Interest)
         ]
 
     def _holder(self, purpose: Purpose, candidate: Candidate) -> Holder:
-        holders = self._indexes[purpose][candidate.region][candidate.interest]
-        return holders[min(holders)]
+        holder = self._indexes[purpose][candidate.region].holder(candidate.interest)
+        assert holder is not None
+        return holder
 
     # The rules
 
     def _rules(self, purpose: Purpose, region: Region) -> Iterator[Rule]:
         if self._indexes[purpose].get(region) is None:
+            return
+        if purpose == "fragments" and self._has_only_tcp_ports(region):
             return
         candidates = self._candidates(purpose, region)
         if purpose == "fragments":
@@ -220,11 +221,16 @@ class SharedEntries:
                 region, [c for c in candidates if region.is_within(c.region)]
             )
         else:  # Only a NAT can answer for its own address.
-            own = [candidate for candidate in candidates if candidate.region == region]
+            own = [c for c in candidates if c.region == region and c.interest.works]
             prefix = self._holder(purpose, own[0]).chain.translated_source
             assert prefix is not None
             entry = ClassifierEntry(FIND_TRANSLATED + prefix.prefixlen, fields(**question(prefix)))
             yield from self._carry(purpose, own, [entry])
+
+    def _has_only_tcp_ports(self, region: Region) -> bool:
+        """No entry then matches a fragment, and none is to. This is the usual case, made quick."""
+        near = self._indexes["fragments"].overlapping(region, inner=False)
+        return len(near) == 1 and list(near[0][1].kinds()) == [(TCP, True)]
 
     def _error_rules(self, region: Region, owners: list[Candidate]) -> Iterable[Rule]:
         """Carry the errors that no chain's match takes, under the same rule as fragments.
@@ -245,10 +251,8 @@ class SharedEntries:
             return self._carry("errors", carriers, entries(_ERRORS))
         if working:
             return self._carry("errors", working, entries(_TOO_BIG))
-        for interest in self._indexes["errors"].get(region) or ():
-            if isinstance(interest, OneWay) and (
-                path := self._routes.get((region.node, interest.source))
-            ):
+        for source in self._indexes["errors"][region].one_way:
+            if path := self._routes.get((region.node, source)):
                 return entry_rules(path, entries(_TOO_BIG), SHARED)
         return ()
 
@@ -265,3 +269,9 @@ class SharedEntries:
         best = min(carriers, key=merit)
         holder = self._holder(purpose, best)
         return entry_rules(holder.paths[best.interest.treatment.reply], entries, holder.cookie)
+
+
+def _interest(holder: Holder, spec: FlowSpec) -> Interest:
+    treatment = Treatment.of(holder.chain, spec.reply, spec.translated)
+    works = bool(holder.paths)
+    return Interest(spec.protocol, spec.has_ports, holder.chain.priority, treatment, works)

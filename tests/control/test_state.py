@@ -52,12 +52,19 @@ def test_only_the_reconciler_writes_a_state_and_its_installer_the_staged_version
     for module, name, _, _ in writes[PathState]:
         fields[module].add(name)
     assert fields.pop("reconciler") >= {"phase", "serving", "reason", "promised"}
-    assert fields == {"installer": {"staged", "news"}, "keeper": {"kept"}}
+    assert fields == {
+        "installer": {"staged", "news"},
+        "keeper": {"kept"},
+        "transactions": {"on_trial"},
+    }
 
 
 def test_the_installer_writes_a_version_but_for_what_follows_from_other_chains(writes):
     others = {(module, name) for module, name, _, _ in writes[PathVersion] if module != "installer"}
-    assert others - {("restore", "carries_shared")} == {("classifier", "specs")}
+    assert others - {("restore", "carries_shared")} == {
+        ("classifier", "specs"),
+        ("state", "plain_view"),
+    }
 
 
 def test_a_state_takes_each_documented_transition_and_no_other(writes):

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import partial
 
 from orchestrator.control.chains.placer import Placer
+from orchestrator.control.chains.reconciler import Reconciler
 from orchestrator.control.chains.registry import Registry
 from orchestrator.control.chains.requests import Requests
 from orchestrator.control.chains.searches import Searches
@@ -46,6 +47,7 @@ class BatchRun:
     _registry: Registry
     _placer: Placer
     _searches: Searches
+    _reconciler: Reconciler
     _requests: Requests
     _batch: Batch
     _carry_out: CarryOut
@@ -60,6 +62,10 @@ class BatchRun:
         self._is_overdue, self._begun = False, Future[None]()
 
     async def run(self) -> BatchAnswers:
+        await self._reconciler.in_bulk(self._begin_all, self._window)
+        return self._outcome({})
+
+    async def _begin_all(self) -> None:
         for id in self._batch.delete:
             await self._window.room()
             self._window.spawn(self._delete(id))
@@ -68,8 +74,6 @@ class BatchRun:
             await self._window.room()
             self._window.spawn(self._put(chain))
         self._scheduler.after(0, self._begun.finish)
-        await self._window.drained()
-        return self._outcome({})
 
     async def acknowledge(self) -> BatchAnswers:
         """Begin all that is left at once, and promise what a single request would."""

@@ -7,7 +7,9 @@ to a broader chain.
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
+from functools import cache, partial
 
+from orchestrator.control.chains.announcements import Announcements
 from orchestrator.control.chains.state import ChainState, PathState, PathVersion
 from orchestrator.control.messages.commands import Refusal
 from orchestrator.control.network.availability import Availability
@@ -34,10 +36,11 @@ from orchestrator.steering.flow_specs import (
     own_level,
     traffic_of,
 )
-from orchestrator.steering.neighbours import NEIGHBOUR_RATE, neighbour_entries, spreading_rules
-from orchestrator.steering.paths import RenderedPath, drop_rule, entry_rules, meter_for
+from orchestrator.steering.interests import Holder
+from orchestrator.steering.neighbours import neighbour_entries
+from orchestrator.steering.paths import RenderedPath, drop_rule, entry_rules
 from orchestrator.steering.rules import fields
-from orchestrator.steering.shared import Holder, SharedEntries, Slot
+from orchestrator.steering.shared import SharedEntries, Slot
 from orchestrator.steering.treatment import Treatment, includes
 
 
@@ -75,10 +78,10 @@ class Classifier:
         self._matches: MatchIndex[PathVersion | Guard] = MatchIndex()
         self._shared = SharedEntries(self._addresses)
         self._holders: dict[ChainState, list[Holder]] = {}
-        self._routes: dict[str, dict[str, RenderedPath]] = {
-            node: {} for node in self._switches.by_node
-        }
-        self._slots: dict[Slot | str, list[RuleRef]] = {}
+        self.announcements = Announcements(self._addresses, self._switches)
+        self._slots: dict[Slot, list[RuleRef]] = {}
+        self._neighbour_entries = cache(partial(neighbour_entries, addresses=self._addresses))
+        self._is_restoring = False
         self._clashing: dict[Guard, ChainState] = {}
         self.refused: dict[Guard, None] = {}
         """The guards whose rules a switch has refused."""
@@ -152,8 +155,11 @@ class Classifier:
                     if fits and fields_overlap(addresses, rule.match):
                         yield state, spec, rule.cookie
 
-    def warnings(self, chain: Chain) -> tuple[str, ...]:
+    def warnings(self, chain: Chain, state: ChainState | None = None) -> tuple[str, ...]:
         """Return what the chain's match drops, or would drop, beside the other chains."""
+        for holder in self._holders.get(state, ()) if state else ():
+            if holder.chain is chain and holder.paths:
+                return tuple(chain_cautions(holder, self._shared))
         specs = flow_specs(chain, self._addresses)
         holder = Holder(-1, chain, specs, (RenderedPath(chain.source, ()),) * 2)
         with self._shared.supposing(holder):
@@ -182,10 +188,8 @@ class Classifier:
     def _places(self, state: PathState, version: PathVersion) -> list[list[ClassifierEntry]]:
         chain = version.chain
         if not isinstance(state, ChainState):
-            ends = dict.fromkeys(
-                [(chain.source, chain.destination), (chain.destination, chain.source)]
-            )
-            return [neighbour_entries(*pair, self._addresses) for pair in ends]
+            ends = dict.fromkeys([chain.destination, chain.source])
+            return [self._neighbour_entries(end, len(ends) == 1) for end in ends]
         places: list[list[ClassifierEntry]] = [[] for _ in version.paths]
         for spec in version.specs:
             places[spec.reply] += entries(spec, chain.priority, own_level(spec, version.rank))
@@ -211,8 +215,19 @@ class Classifier:
                     self._shared.remove(holder)
                 for holder in after:
                     self._shared.add(holder)
-        changes = self._shared.take_changes().items()
+        changes = () if self._is_restoring else self._shared.take_changes()
         return [c for slot, rules in changes for c in self._fill(slot, slot[1].node, rules)]
+
+    def restoring(self, work: Iterator[None]) -> Iterator[None]:
+        """Do the work of a restart, and only then see to what all the chains share."""
+        self._is_restoring = True
+        with self.announcements.postponed():
+            yield from work
+        self._is_restoring = False
+        for slot, rules in self._shared.take_changes():
+            self._fill(slot, slot[1].node, rules)
+            yield None
+        yield from (None for _ in self.announcements.catch_up())
 
     def coarsen(self, state: ChainState, switch: SwitchState, why: str) -> None:
         """A switch refuses a guard's rules, so try fewer that drop more."""
@@ -220,15 +235,6 @@ class Classifier:
         guard.refusals[switch.node], self.refused[guard] = why, None
         guard.detail = Detail(min(max(guard.detail + 1, Detail.ANY_PORT), max(Detail)))
         self._update_guard(state)
-
-    def spread(self, switch: SwitchState) -> None:
-        """Work out afresh the rules that copy announcements along a node's neighbour routes."""
-        node, id = switch.node, switch.meters.for_announcements
-        paths = (path for _, path in sorted(self._routes[node].items()))
-        items: list[Item] = [*spreading_rules(node, paths, id, self._addresses, switch.table.lacks)]
-        if items and id:
-            items.append(meter_for(id, NEIGHBOUR_RATE))
-        self._fill(node, node, items)
 
     def _holders_of(self, state: ChainState) -> Iterator[Holder]:
         """While a chain's match changes, the entries of both versions are in the switches."""
@@ -252,14 +258,10 @@ class Classifier:
             {path.start: path for path in version.paths} if version and not version.closed else {}
         )
         for node, far in dict.fromkeys([ends, ends[::-1]]):
-            routes, path = self._routes[node], paths.get(node)
-            if routes.get(far) != path:
-                routes.pop(far, None)
-                routes |= {far: path} if path else {}
-                self._shared.set_route(node, far, path)
-                self.spread(self._switches.by_node[node])
+            if self.announcements.set_route(node, far, paths.get(node)):
+                self._shared.set_route(node, far, paths.get(node))
 
-    def _fill(self, slot: Slot | str, node: str, items: Iterable[Item]) -> list[RuleRef]:
+    def _fill(self, slot: Slot, node: str, items: Iterable[Item]) -> list[RuleRef]:
         before = self._slots.pop(slot, [])
         if after := claim((self._switches.by_node[node], item) for item in items):
             self._slots[slot] = after

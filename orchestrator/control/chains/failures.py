@@ -21,13 +21,13 @@ from orchestrator.control.network.availability import Availability, ResourceFail
 from orchestrator.control.network.switch import Errors, SwitchState
 from orchestrator.control.network.switches import RuleRef
 from orchestrator.model.errors import FailedError
-from orchestrator.model.ledger import Ledger
+from orchestrator.model.ledger import Ledger, Resource
 from orchestrator.model.plan import Placement
 from orchestrator.placement.migration.instance_ids import InstanceIds
 from orchestrator.placement.online.greedy import allocate
 from orchestrator.steering.desired_table import is_exit
 from orchestrator.steering.pipeline import EXIT_FRAGMENTS
-from orchestrator.steering.rules import OWNER_MASK, Rule
+from orchestrator.steering.rules import OWNER_MASK, ROUTES, Rule
 
 RESCUE_SECONDS = 2.0
 
@@ -75,6 +75,14 @@ class FailureHandler:
                 reason = f"switch {switch.node} refused a rule: {why}"
                 self._reconciler.mark_failed(state, version, reason, unsafe=False)
                 self._scheduler.hurry(self._reconciler.reconcile(state))
+        is_shared = any(rule.cookie == ROUTES for rule in rules)
+        for state in list(self._registry.by_key.values()) if is_shared else ():
+            for version in filter(None, (state.working, state.staged)) if state.is_route else ():
+                if version.works and (why := refusal(version.transit)):
+                    reason = f"switch {switch.node} refused a rule: {why}"
+                    self._reconciler.mark_failed(state, version, reason, unsafe=False)
+                    if version is state.serving:
+                        self._scheduler.hurry(self._reconciler.reconcile(state))
         for rule, why in rules.items():
             if is_exit(rule):
                 self._close_exits(switch, rule, f"switch {switch.node} refused a rule: {why}")
@@ -109,7 +117,7 @@ class FailureHandler:
     def _on_failure(self, failure: ResourceFailure) -> None:
         broken = []
         kind, name, _ = failure.resource
-        for state in self._registry.by_key.values():
+        for state in self._suspects(failure.resource):
             for version in state.versions():
                 if not state.uses(version, failure.resource):
                     continue
@@ -128,6 +136,23 @@ class FailureHandler:
         else:
             for state in broken:
                 self._scheduler.hurry(self._reconciler.reconcile(state))
+
+    def _suspects(self, resource: Resource) -> list[PathState]:
+        """Return the states that may use a resource. This is the quick way past all the rest."""
+        kind, name, _ = resource
+        field = "links" if kind == "link" else "path"
+        if kind == "instance" and (instance := self._ledger.instances.get(name)):
+            name = instance.node
+        elif kind == "instance":
+            return list(self._registry.by_key.values())
+        return [
+            state
+            for state in self._registry.by_key.values()
+            if (state.serving and name in getattr(state.serving.placement, field))
+            or state.staged
+            or state.previous
+            or state.kept
+        ]
 
     async def _rescue(self, states: list[PathState]) -> None:
         await self._discovered

@@ -173,7 +173,7 @@ class Installer:
             version.fault, version.closed, exits = f"the scenario has changed: {error}", True, []
             version.failed_at = self._scheduler.now()
         self._reserve(state, version)
-        version.paths = self._allocator.hold(version.paths, state.rate(version))
+        version.paths = self._allocator.hold(version.paths, state.rate(version), state.is_route)
         version.transit = [] if version.closed else claim(self._transit(state, version))
         self._reclassifier.add(version, exits)
         if not serving:
@@ -200,13 +200,19 @@ class Installer:
         """
         _require_sound(version)
         kept = state.kept.steps if state.kept else ()
-        version.paths = self._allocator.allocate(version.placement, state.rate(version), kept)
         contested: list[RuleRef] = []
-        for switch, item in self._transit(state, version):
-            if isinstance(item, Rule) and item.key in switch.table.items:
-                contested.append((switch, item))
-            else:
-                version.transit += claim([(switch, item)])
+        if state.is_route:
+            version.paths = self._allocator.allocate_route(version.placement, state.rate(version))
+            version.transit = claim(self._transit(state, version))
+        else:
+            version.paths = self._allocator.allocate(version.placement, state.rate(version), kept)
+            for ref in self._transit(state, version):
+                switch, item = ref
+                if isinstance(item, Rule) and item[:3] in switch.table.items:
+                    contested.append(ref)
+                else:
+                    switch.claim(item)
+                    version.transit.append(ref)
         await self._confirm(version, version.transit.copy())
         version.stored = True
         self._registry.save(state)
@@ -234,9 +240,12 @@ class Installer:
     def _transit(self, state: PathState, version: PathVersion) -> Iterable[RuleRef]:
         switches, both_ways = self._switches.by_node, len(version.paths) > 1
         for path in version.paths:
-            yield from ((switches[node], group) for node, group in groups(path))
-            rules = transit_rules(path, state.cookie, both_ways)
-            yield from ((switches[node], rule) for node, rule in rules)
+            if state.is_route:
+                yield from self._allocator.routes.rules(path)
+            else:
+                yield from [(switches[node], group) for node, group in groups(path)]
+                rules = transit_rules(path, state.cookie, both_ways)
+                yield from [(switches[node], rule) for node, rule in rules]
             if path.meter:
                 yield switches[path.start], path.meter
 
@@ -348,7 +357,7 @@ class Installer:
         state.previous.remove(version)
         self._unreserve(version)
         self._registry.save(state)
-        self._scheduler.spawn(self._free_labels(version))
+        self._scheduler.spawn(self._free_labels(state, version))
         await self._release(version.instances, [])
 
     async def _release(self, instances: list[InstanceState], nodes: list[str]) -> None:
@@ -374,11 +383,11 @@ class Installer:
             latency = version.placement.latency(self._ledger.network) if version.works else 0
             await self._scheduler.sleep(self._options.in_flight_seconds + latency / 1000)
 
-    async def _free_labels(self, version: PathVersion) -> None:
+    async def _free_labels(self, state: PathState, version: PathVersion) -> None:
         """A label rests until no stored version names it, and its last packets have left."""
         await self._scheduler.sleep(self._options.in_flight_seconds)
         await self._journal.flush_with_retry()
-        self._allocator.give_back(version.paths)
+        self._allocator.give_back(version.paths, state.is_route)
 
     def _unreserve(self, version: PathVersion) -> None:
         if self.lend(version):

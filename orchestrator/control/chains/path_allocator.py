@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from itertools import cycle
 from typing import NamedTuple
 
+from orchestrator.control.chains.route_trees import Hop, RouteTrees
 from orchestrator.control.messages.records import KeptStep
 from orchestrator.control.network.availability import Availability, Exclusion
 from orchestrator.control.network.instances import Instances
@@ -51,6 +52,7 @@ class PathAllocator:
         self._full: dict[End, Resource] = {}
         self._groups: set[tuple[str, int]] = set()
         self._group_ids = cycle(GROUP_IDS[1:])  # The first is for the check of the hash.
+        self.routes = RouteTrees(self._switches, self._take, self.retain, self.release)
 
     def allocate(
         self, placement: Placement, rate: float, kept: Iterable[KeptStep] = ()
@@ -59,16 +61,14 @@ class PathAllocator:
 
         Kept instances go on seeing the labels that they know. It may raise FailedError.
         """
-        for node in placement.path:
-            if not self._switches.by_node[node].in_step:
-                raise FailedError(f"switch {node} is not connected")
+        self._require_in_step(placement)
         chain, route, taken = placement.chain, list(self._route(placement, kept)), set[Label]()
 
         def label(segment: Segment, known: tuple[int, ...]) -> Segment:
             if known and known[0]:
                 self.retain({(segment.pool, known[0])} - taken)
             segment = segment._replace(
-                label=known[0] if known and known[0] else self._take(segment)
+                label=known[0] if known and known[0] else self._take(segment.pool)
             )
             taken.add((segment.pool, segment.label))
             return segment
@@ -97,6 +97,28 @@ class PathAllocator:
         )
         return tuple(self._meter(path, rate) for path in paths)
 
+    def allocate_route(self, placement: Placement, rate: float) -> tuple[RenderedPath, ...]:
+        """Do the same for a neighbour route."""
+        self._require_in_step(placement)
+        route, hops = (
+            placement.chain,
+            [self._hop(placement, i) for i in range(len(placement.links))],
+        )
+        paths = [self.routes.grow(route.source, hops)]
+        try:
+            if route.symmetric:
+                back = [(to, into, node, out) for node, out, to, into in reversed(hops)]
+                paths.append(self.routes.grow(route.destination, back))
+        except FailedError:
+            self.routes.give_back(paths[0])
+            raise
+        return tuple(self._meter(path, rate) for path in paths)
+
+    def _require_in_step(self, placement: Placement) -> None:
+        for node in placement.path:
+            if not self._switches.by_node[node].in_step:
+                raise FailedError(f"switch {node} is not connected")
+
     def fits(self, placement: Placement, path: RenderedPath) -> bool:
         """Tell whether a stored forward path still crosses the ports of its links and instances."""
         for step, segment in zip(placement.steps, path.steps, strict=True):
@@ -112,20 +134,29 @@ class PathAllocator:
             for link, each in zip(map(self._links.states.get, placement.links), over, strict=True)
         )
 
-    def hold(self, paths: tuple[RenderedPath, ...], rate: float) -> tuple[RenderedPath, ...]:
+    def hold(
+        self, paths: tuple[RenderedPath, ...], rate: float, is_route: bool
+    ) -> tuple[RenderedPath, ...]:
         """Take the labels and ids of stored paths, and return them with today's bursts."""
-        self.retain(_labels_of(paths))
+        if not is_route:
+            self.retain(_labels_of(paths))
+        held = []
         for path in paths:
-            self._groups.update((each.node, each.group) for each in path.segments if each.group)
+            if is_route:
+                self.routes.hold(path)
+            else:
+                self._groups.update((s.node, s.group) for s in path.segments if s.group)
             self._meters(path).hold(_meter_id(path))
-        return tuple(
-            path._replace(meter=meter_for(path.meter.id, rate)) if path.meter else path
-            for path in paths
-        )
+            meter = path.meter and meter_for(path.meter.id, rate)
+            held.append(path if meter == path.meter else path._replace(meter=meter))
+        return tuple(held)
 
-    def give_back(self, paths: tuple[RenderedPath, ...]) -> None:
-        self.release(_labels_of(paths))
+    def give_back(self, paths: tuple[RenderedPath, ...], is_route: bool) -> None:
+        if not is_route:
+            self.release(_labels_of(paths))
         for path in paths:
+            if is_route:
+                self.routes.give_back(path)
             self._groups.difference_update((each.node, each.group) for each in path.segments)
             self._meters(path).give_back(_meter_id(path))
 
@@ -166,15 +197,19 @@ class PathAllocator:
             for step in kept
             for id, labels in zip(step.members, step.labels, strict=True)
         }
-        for hop, node in enumerate(path):
+        for hop in range(len(path)):
             for step, copy in steps:
                 if step.hop == hop:
                     yield [self._through(id, known.get((*copy, id), ())) for id in step.instances]
             if hop < len(placement.links):
-                ports, to = self._links.states[placement.links[hop]].ports, path[hop + 1]
-                if ports is None:
-                    raise FailedError(f"link {placement.links[hop]} is down")
-                yield [_Way(Segment(node, ports[node], to, ports[to]), labelled=True)]
+                yield [_Way(Segment(*self._hop(placement, hop)), True)]
+
+    def _hop(self, placement: Placement, hop: int) -> Hop:
+        ports = self._links.states[placement.links[hop]].ports
+        if ports is None:
+            raise FailedError(f"link {placement.links[hop]} is down")
+        node, to = placement.path[hop], placement.path[hop + 1]
+        return node, ports[node], to, ports[to]
 
     def _through(self, id: str, known: tuple[int, ...] = ()) -> _Way:
         state = self._instances.states[id]
@@ -193,8 +228,8 @@ class PathAllocator:
         segment = Segment(node, first, node, second, passage=passage, macs=state.mac_pair)
         return _Way(segment, mode == "tagged" or passage == "mark", known)
 
-    def _take(self, segment: Segment) -> int:
-        node, port = end = segment.pool
+    def _take(self, end: End) -> int:
+        node, port = end
         label = self._pool(end).take(self._options.labels_per_port)
         if label is None:
             raise FailedError(f"port {port} of {node} has no label left")

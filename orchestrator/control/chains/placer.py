@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from orchestrator.control.chains.keeper import Keeper, Members, job_of
 from orchestrator.control.chains.method import Method
+from orchestrator.control.chains.route_trees import ShortestRoutes
 from orchestrator.control.chains.searches import Searches
 from orchestrator.control.chains.state import Cause, NeighbourState, PathState
 from orchestrator.control.kernel.scheduler import Scheduler
@@ -18,7 +19,6 @@ from orchestrator.control.network.instances import Instances
 from orchestrator.control.network.switches import Switches
 from orchestrator.model.chain import Chain
 from orchestrator.model.errors import FailedError
-from orchestrator.model.graph import next_hops
 from orchestrator.model.ledger import Ledger, Resource, barring, members_for
 from orchestrator.model.network import Network
 from orchestrator.model.plan import Placement, Rejection, copies, steps_by_position
@@ -77,8 +77,7 @@ class Placer:
     _searches: Searches
 
     def __post_init__(self) -> None:
-        self._trees: dict[str, dict[str, tuple[str, str]]] = {}
-        self._trees_for = -1
+        self._routes, self._routes_for = ShortestRoutes(self._ledger), -1
         self._empty = Ledger(self._network)
 
     def choose(
@@ -336,11 +335,10 @@ class Placer:
 
     def route(self, route: Chain) -> Placement | Rejection:
         """Place a neighbour route by the fewest hops. Its ends may be drained."""
-        if self._trees_for != self._availability.topology_changes:
-            self._trees, self._trees_for = {}, self._availability.topology_changes
-        if route.destination not in self._trees:
-            self._trees[route.destination] = self._tree(route.destination)
-        toward, path, links = self._trees[route.destination], [route.source], []
+        if self._routes_for != self._availability.topology_changes:
+            self._routes_for = self._availability.topology_changes
+            self._routes.forget()
+        toward, path, links = self._routes.toward(route.destination), [route.source], []
         ends = (self._switches.by_node[node] for node in (route.source, route.destination))
         if route.source not in toward or not all(switch.in_step for switch in ends):
             return Rejection(route, "connectivity: no route", "connectivity")
@@ -349,15 +347,6 @@ class Placer:
             links.append(link)
             path.append(node)
         return Placement(route, tuple(path), tuple(links), ())
-
-    def _tree(self, root: str) -> dict[str, tuple[str, str]]:
-        barred = self._ledger.barred
-        return next_hops(
-            self._network,
-            root,
-            may_use=lambda link: Resource("link", link.id) not in barred,
-            may_cross=lambda node: Resource("node", node) not in barred,
-        )
 
 
 def stay(chain: Chain, now: Placement, ledger: Ledger) -> Placement | Rejection | None:

@@ -6,7 +6,7 @@ in the `RetryQueue`.
 """
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Awaitable, Callable, Iterable
 from dataclasses import dataclass
 from functools import partial
 
@@ -30,7 +30,7 @@ from orchestrator.control.chains.state import (
     bypassed,
 )
 from orchestrator.control.kernel.journal import Journal, NotStoredError
-from orchestrator.control.kernel.pacing import Window
+from orchestrator.control.kernel.pacing import Pacer, Window
 from orchestrator.control.kernel.scheduler import Future, KeyedLock, Scheduler
 from orchestrator.control.messages.records import Kind, PathRecord, neighbour_route
 from orchestrator.control.network.availability import Availability
@@ -87,7 +87,6 @@ class Reconciler:
         If it was promised meanwhile it stays to be tried again, and the result is None.
         """
         state = self._registry.create(ChainState, chain)
-        self._registry.save(state)
         try:
             await self.move(state, chain, placement, "arrival")
         except FailedError as error:
@@ -241,11 +240,25 @@ class Reconciler:
             if retired and until_retired:
                 await retired
 
+        async def work_on_all() -> None:
+            for state in states:
+                await window.room()
+                await self._availability.loans_repaid()
+                window.spawn(work(state))
+
         window = Window(self._scheduler)
-        for state in states:
-            await window.room()
-            await self._availability.loans_repaid()
-            window.spawn(work(state))
+        await self.in_bulk(work_on_all, window)
+
+    async def in_bulk(self, spawn_all: Callable[[], Awaitable[None]], window: Window) -> None:
+        """Work on many chains through one window. Batches, starts, reloads and retries all do."""
+        announcements, pace = self._classifier.announcements, Pacer(self._scheduler)
+        with announcements.postponed():
+            await spawn_all()
+        nodes = []
+        for node in announcements.catch_up():
+            nodes.append(node)
+            await pace()
+        await self._switches.confirm(nodes)
         await window.drained()
 
     async def reconcile(

@@ -152,10 +152,13 @@ class Requests:
 
     async def acknowledge(self, chain: Chain) -> Deferred | None:
         """Promise a chain whose request is under way, unless it has yet to begin or be stored."""
+        state = self._registry.chains.get(chain.id)
+        if state is None or state.chain != chain:
+            return None
+        self._registry.save(state)
         if not await self._journal.try_flush():
             return None
-        state = self._registry.chains.get(chain.id)
-        if state is None or state.deleted or state.on_trial or state.chain != chain:
+        if state.deleted or state.on_trial or state.chain != chain:
             return None
         self._reconciler.promise(state)
         if guard := self._classifier.guards.get(state):
@@ -250,7 +253,7 @@ class Requests:
 
     def _warnings(self, chain: Chain, placement: Placement | None = None) -> tuple[str, ...]:
         caveats = [placement.caveat] if placement and placement.caveat else []
-        return (*self._classifier.warnings(chain), *caveats)
+        return (*self._classifier.warnings(chain, self._registry.chains.get(chain.id)), *caveats)
 
     async def _preview(self, chain: Chain) -> Answer:
         found = await self._place(chain)

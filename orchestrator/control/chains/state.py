@@ -112,9 +112,9 @@ class PathState:
     """What is asked of a chain or a neighbour route, and how far that is met.
 
     The `Reconciler` owns it, and everything else only reads it. The exceptions are the
-    reconciler's own `Installer`, for `staged` and `previous`, and its `Keeper`, for `kept`. The
-    `Installer` also owns each version, but for the two fields that the `Classifier` derives from
-    all chains together.
+    reconciler's own `Installer`, for `staged` and `previous`, its `Keeper`, for `kept`, and a
+    `Transaction`, for `on_trial`. The `Installer` also owns each version, but for its cached view
+    and the two fields that the `Classifier` derives from all chains together.
     """
 
     kind: ClassVar[PathKind]
@@ -147,6 +147,10 @@ class PathState:
     @property
     def key(self) -> PathKey:
         return self.kind, self.chain.id
+
+    @property
+    def is_route(self) -> bool:
+        return self.kind == "neighbours"
 
     @property
     def cookie(self) -> int:

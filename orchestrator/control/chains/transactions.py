@@ -234,13 +234,14 @@ class Transaction:
             except FailedError as error:
                 self._fail(version.chain.id, error)
 
+        async def attempt_all() -> None:
+            for each in self._staged():
+                await window.room()
+                if not self._failed.done:
+                    window.spawn(attempt(*each))
+
         window = Window(self._scheduler)
-        for each in self._staged():
-            await window.room()
-            if self._failed.done:
-                break
-            window.spawn(attempt(*each))
-        await window.drained()
+        await self._reconciler.in_bulk(attempt_all, window)
         self._require_no_failure()
 
     async def _install(self, change: _Change, version: PathVersion) -> None:

@@ -3,6 +3,7 @@
 import json
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Literal, NamedTuple, TypeVar
 
 from orchestrator.control.messages.views import Event
@@ -123,6 +124,7 @@ Records = Mapping[RecordKey, Record]
 R = TypeVar("R")
 
 
+@lru_cache(1 << 10)
 def neighbour_route(one: str, other: str) -> Chain:
     """Return the neighbour route between two nodes, as a chain of no functions."""
     ends = sorted((one, other))

@@ -173,7 +173,7 @@ class SwitchState:
 
     def flush(self) -> None:
         if not self.connected:
-            self._take_changes()
+            self._take_changes(to_send=False)
             self._give_up(f"switch {self.node} is not connected")
         elif self.in_step:
             update = self._take_changes()
@@ -184,9 +184,12 @@ class SwitchState:
         why = next(iter(self.table.holes.values()), "")
         return f"{why}, for a higher chain whose packets this one would then get"
 
-    def _take_changes(self) -> Update:
-        before = self.table.withheld
-        update = self.table.take_changes()
+    def _take_changes(self, to_send: bool = True) -> Update:
+        before, update = self.table.withheld, Update((), frozenset())
+        if to_send:
+            update = self.table.take_changes()
+        else:
+            self.table.drop_changes()
         if self.table.withheld is not before:
             rules = (rule for key, rule in self.table.withheld.items() if key not in before)
             self._observer.on_rules_missing(
@@ -300,7 +303,7 @@ class SwitchState:
 
     def _sync(self, found: list[Item]) -> None:
         """Send as much of the difference as is safe at this stage."""
-        self._take_changes()
+        self._take_changes(to_send=False)
         update = self.table.difference(found)
         added = [item for verb, item in update.changes if verb == "add" and isinstance(item, Rule)]
         if not self.is_trusted:

@@ -73,7 +73,7 @@ class Entanglements:
             if chain:
                 self._index.add((chain.id, is_old), chain, flow_specs(chain, self._addresses))
                 for region in self._receivers_of(chain):
-                    self._receivers.setdefault(region, set()).add(chain.id)
+                    self._receivers.ensure(region, set).add(chain.id)
 
     def involve(self, old: Chain) -> bool:
         overlaps = self._index.overlaps(old, flow_specs(old, self._addresses), any_priority=True)

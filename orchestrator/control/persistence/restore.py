@@ -1,6 +1,6 @@
 """Taking up stored state, and the difference that the scenario file has made since."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from orchestrator.control.chains.classifier import Classifier
@@ -132,7 +132,7 @@ class Restorer:
             yield None
         declared = declared_changes(records, chains)
         changes = {**moves_with_hosts(records, self._network), **declared}
-        yield from self._restore_states(records, changes)
+        yield from self._classifier.restoring(self._restore_states(records, changes))
         for id in sorted(changes.keys() - declared.keys()):
             self._registry.save(self._registry.chains[id])
         for id, chain in declared.items():
@@ -162,7 +162,9 @@ class Restorer:
             self._registry.save(state)
         self._journal.put("declared", id, chain)
 
-    def _restore_states(self, records: Records, changes: Mapping[str, Chain | None]) -> Steps:
+    def _restore_states(
+        self, records: Records, changes: Mapping[str, Chain | None]
+    ) -> Iterator[None]:
         """Take up the stored chains and neighbour routes that stay, oldest first."""
         surplus = self._exclude_surplus()
         stored = [(key, r) for key, r in records.items() if isinstance(r, PathRecord)]
