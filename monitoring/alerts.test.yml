@@ -278,6 +278,22 @@ tests:
               summary: "A switch refuses messages."
               action: "Run `sfc doctor` for missing features, and look for a full table."
 
+  - name: "SfcWriterStalled"
+    interval: 1m
+    input_series:
+      - series: 'sfc_writer_delay_seconds{job="sfc", instance="a"}'
+        values: 0.05 0.5 3 0.05x10
+    alert_rule_test:
+      - {alertname: SfcWriterStalled, eval_time: 1m, exp_alerts: []}
+      - alertname: SfcWriterStalled
+        eval_time: 4m
+        exp_alerts:
+          - exp_labels: {job: sfc, instance: a, severity: warning}
+            exp_annotations:
+              summary: "The controller at a kept events waiting for 3 s."
+              action: "Repairs wait as long. Look for a machine that is short of CPU or memory, or a slow allocator."
+      - {alertname: SfcWriterStalled, eval_time: 10m, exp_alerts: []}
+
   - name: "SfcSwitchUnguarded"
     interval: 1m
     input_series:

@@ -27,6 +27,13 @@ groups:
           summary: "The leader at {{ $labels.instance }} is not in step with its switches."
           action: "Run `sfc status` for the cause, then `sfc doctor`."
 
+      - alert: SfcWriterStalled
+        expr: max_over_time(sfc_writer_delay_seconds[5m]) > 2
+        labels: {severity: warning}
+        annotations:
+          summary: "The controller at {{ $labels.instance }} kept events waiting for {{ $value }} s."
+          action: "Repairs wait as long. Look for a machine that is short of CPU or memory, or a slow allocator."
+
       - alert: SfcStoreFailing
         expr: sum without (instance) (increase(sfc_store_failures_total[5m])) > 0
         labels: {severity: critical}

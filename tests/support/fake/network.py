@@ -42,7 +42,7 @@ class FakeNetwork(Fabric):
         self.watch, self.on_output, self.errors = lambda: None, lambda output: None, 0
         self.controller, self._calls, self._message_ids = None, [], count(1)
         self.on_start, self.last_words, self.silent_hosts = lambda box: None, {}, set()
-        self._order_ids, self._parts = count(1), {}
+        self._order_ids, self._parts, self.hangs = count(1), {}, lambda effect: False
         self._by_datapath = {switch.datapath_id: switch for switch in self.switches.values()}
 
     # The controller
@@ -377,7 +377,8 @@ class FakeNetwork(Fabric):
 
     def _hangs(self, effect):
         starts = isinstance(effect, effects.Start)
-        return self.calls_hang or (starts and effect.instance.function in self.slow_to_start)
+        is_slow = starts and effect.instance.function in self.slow_to_start
+        return self.calls_hang or is_slow or self.hangs(effect)
 
     def _finish(self, call):
         self._calls.remove(call)
