@@ -1,9 +1,10 @@
 """How many chains and switches one controller carries.
 
     python -m benchmarks.scale [--nodes 50 500] [--chains 1000 10000] [--stores sqlite etcd]
+                               [--release]
 
-Each row starts `sfc serve` on simulated switches and adds the paper's workload through the API,
-from many clients at once. It adds a few more chains one at a time, kills the controller, and times
+Each row starts `sfc serve` on simulated switches and adds the paper's workload in batches.
+With `--release`, release 0.1 gets the same from 32 clients, in a row of its own. It adds a few more chains one at a time, kills the controller, and times
 a restart to /readyz. A packet of every tenth chain is then traced through the switches' tables.
 """
 
@@ -11,22 +12,23 @@ import argparse
 import contextlib
 import gc
 import itertools
+import re
 import statistics
 import tempfile
 import time
 from pathlib import Path
 from typing import NamedTuple
 
-from tests.support.serve.load import is_carried, submit, workload
+from tests.releases import release
+from tests.support.serve.load import is_carried, submit, submit_batches, workload
 from tests.support.serve.process import running_controller
 from tests.support.stores.etcd import EtcdCluster
 
 CLIENTS = 32
 SINGLY = 30
 HEADINGS = (
-    "Nodes | Chains | Store | Rules | Instances | Admissions a second | To active, alone (ms) | "
-    "To active, under load: median, 99% (ms) | Restart (s) | Peak memory (MB) | Slowest echo (s) | "
-    "Echo timeouts | Slowest Hello (s)"
+    "Nodes | Chains | Store | Rules | Instances | To admit (s) | To active, alone (ms) | "
+    "Restart (s) | Peak memory (MB) | Writer's longest delay (s) | Slowest echo (s)"
 )
 
 
@@ -35,35 +37,45 @@ class Result(NamedTuple):
     instances: int
     seconds: float
     alone: list[float]
-    under_load: list[float]
     restart: float
     memory: float
     slowest_echo: float
-    echo_timeouts: int
-    slowest_hello: float
+    delay: float | None
 
 
-def measure(nodes, count, store, runtime):
+def writer_delay(controller):
+    found = re.search(r"^sfc_writer_delay_seconds (.*)", controller.client.metrics(), re.MULTILINE)
+    return found and float(found[1])
+
+
+def measure(nodes, count, store, runtime, variables=()):
     scenario, chains = workload(f"gabriel/{nodes}/0", count + SINGLY)
     with contextlib.ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         settings = {}
         if store == "etcd":
             settings["store"] = stack.enter_context(EtcdCluster(folder)).location()
-        controller = stack.enter_context(running_controller(scenario, folder, runtime, **settings))
+        controller = stack.enter_context(
+            running_controller(scenario, folder, runtime, variables=variables, **settings)
+        )
         switches = controller.switches
 
         start = time.perf_counter()
-        under_load = submit(controller, chains[:count], CLIENTS)
+        if variables:
+            submit(controller, chains[:count], CLIENTS)
+        else:
+            submit_batches(controller, chains[:count])
         seconds = time.perf_counter() - start
         alone = submit(controller, chains[count:])
-        controller.ask("GET", "/metrics")
+        delays = [writer_delay(controller)]
         memory, changes = controller.memory(), switches.changes
 
         controller.kill()
         start = time.perf_counter()
         controller.start(timeout=600)
         restart = time.perf_counter() - start
+        delays.append(writer_delay(controller))
+        assert not any(switch.echo_timeouts for switch in switches.switches.values())
         assert all(is_carried(switches, chain) for chain in chains[::10])
         assert switches.changes == changes, f"{switches.changes - changes} rules were rewritten"
         assert not switches.errors, switches.errors[:5]
@@ -75,31 +87,26 @@ def measure(nodes, count, store, runtime):
             len(switches.instances),
             seconds,
             alone,
-            under_load,
             restart,
             max(memory, controller.memory()),
             max(switch.slowest_echo for switch in each),
-            sum(switch.echo_timeouts for switch in each),
-            max(switch.slowest_hello for switch in each),
+            None if variables else max(delays),
         )
 
 
 def row(nodes, count, store, result):
-    percentiles = statistics.quantiles(result.under_load, n=100)
     cells = [
         nodes,
         f"{count:,}",
         store,
         f"{result.rules:,}",
         f"{result.instances:,}",
-        f"{count / result.seconds:.0f}",
+        f"{result.seconds:.1f}",
         f"{statistics.median(result.alone) * 1000:.0f}",
-        f"{percentiles[49] * 1000:.0f}, {percentiles[98] * 1000:.0f}",
         f"{result.restart:.1f}",
         f"{result.memory:.0f}",
+        "" if result.delay is None else f"{result.delay:.2f}",
         f"{result.slowest_echo:.2f}",
-        result.echo_timeouts,
-        f"{result.slowest_hello:.1f}",
     ]
     return f"| {' | '.join(map(str, cells))} |"
 
@@ -111,6 +118,7 @@ def main():
     stores = ["sqlite", "etcd"]
     parser.add_argument("--stores", nargs="+", choices=stores, default=stores)
     parser.add_argument("--runtime", choices=["os-ken", "ryu"], default="os-ken")
+    parser.add_argument("--release", action="store_true")
     options = parser.parse_args()
 
     gc.disable()  # A pause of the simulated switches would be charged to the controller.
@@ -122,6 +130,13 @@ def main():
             results.append(measure(nodes, count, store, options.runtime))
             print(row(nodes, count, store, results[-1]), flush=True)
             gc.collect()
+            if options.release:
+                with tempfile.TemporaryDirectory() as folder:
+                    variables = release.variables(release.unpack(folder))
+                    # The first start compiles, which must not count toward its memory.
+                    measure(50, 10, "sqlite", options.runtime, variables)
+                    result = measure(nodes, count, store, options.runtime, variables)
+                print(row(nodes, count, f"{store}, 0.1", result), flush=True)
         if len(results) > 1:
             small, large = results[0], results[-1]
             growth.append(

@@ -1,6 +1,6 @@
 """What a scrape of a real controller costs as its chains grow tenfold, on simulated switches.
 
-python -m benchmarks.scrape [--chains 1000 10000] [--scrapes 11]
+python -m benchmarks.scrape [--chains 1000 10000] [--scrapes 5]
 """
 
 import argparse
@@ -10,7 +10,7 @@ import time
 from dataclasses import replace
 from pathlib import Path
 
-from tests.support.serve.load import submit, workload
+from tests.support.serve.load import submit_batches, workload
 from tests.support.serve.process import running_controller
 from tests.support.waiting import wait_for
 
@@ -21,7 +21,7 @@ def measure(controller, chains, scrapes):
     wait_for(lambda: controller.ask("GET", "/metrics").count(series) >= chains, 60, every=1)
     seconds = []
     for _ in range(scrapes):
-        time.sleep(0.3)  # so that no scrape is served from the snapshot of the one before
+        time.sleep(3)  # so that none waits out the rest after the one before
         start = time.perf_counter()
         text = controller.ask("GET", "/metrics")
         seconds.append(time.perf_counter() - start)
@@ -31,7 +31,7 @@ def measure(controller, chains, scrapes):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--chains", type=int, nargs="+", default=[1000, 10_000])
-    parser.add_argument("--scrapes", type=int, default=11)
+    parser.add_argument("--scrapes", type=int, default=5)
     options = parser.parse_args()
     scenario, chains = workload("sndlib/geant", max(options.chains))
     # A chain has the same series whatever its length, and a short one is added sooner.
@@ -43,7 +43,7 @@ def main():
     ):
         added, first = 0, None
         for count in sorted(options.chains):
-            submit(controller, chains[added:count], clients=32)
+            submit_batches(controller, chains[added:count])
             seconds, text = measure(controller, count, options.scrapes)
             added, first = count, first or seconds
             series, size = text.count("\nsfc_"), len(text) / 1e6

@@ -16,7 +16,7 @@ from orchestrator.control.messages.commands import (
 from orchestrator.control.messages.effects import Call, Save
 from orchestrator.model.ledger import Ledger
 from orchestrator.steering.pipeline import CLASSIFY, PORTS
-from tests.support.fake.square import PLAIN, WEB, leaks, never_loses, on_port, running, square
+from tests.support.fake.square import PLAIN, leaks, never_loses, on_port, running, square
 
 KEPT, CHANGED, GONE = (on_port(port, functions=("firewall",)) for port in (21, 22, 23))
 NEW = on_port(24, functions=("nat",), destination="b")

@@ -37,6 +37,7 @@ def test_a_long_search_holds_up_neither_a_repair_nor_another_arrival():
     searches = holding(world, effects.Search)
     message_id = world.submit(AddChain(HARD))
     world.set_link("bc", False)
+    world.run_for(0.1)
     world.add(on_port(80, priority=1))
     assert world.ping("a", "c", tcp_dst=1).nodes == ["a", "d", "c"]
     assert len(searches) == 1 and message_id not in world.answers
