@@ -58,7 +58,6 @@ ABLATIONS = [
     ("abilene-tight-8=1", "paper", ["rejection-bound"]),
     ("abilene-tight-9=1", "paper", ["reheating"]),
     ("geant-200-scarce=14", "paper", ["configuration-bound", "gibbs-sampling"]),
-    ("uneven-3=10", "practical", ["rediving"]),
     ("few-cores-0", "practical", ["location-search"]),
     ("few-cores-8", "practical", ["location-search"]),
 ]

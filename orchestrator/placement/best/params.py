@@ -191,37 +191,6 @@ class DivingParams(NamedTuple):
     """Searches for each chain, and the factor on the temperature."""
 
 
-class RedivingParams(NamedTuple):
-    """The search over instance counts. A range leaves out its end."""
-
-    min_gap: float = 0.005
-    """The proven gap below which it is not worth its time."""
-    weight: float = 2.0
-    """On the bounding thread, where a tree that closes the whole gap leaves it none."""
-    by_function: float = 0.55
-    """The chance to free some functions everywhere. Otherwise it frees some nodes."""
-    functions: tuple[int, int] = 2, 4
-    """How many."""
-    nodes: tuple[int, int] = 2, 5
-    """How many."""
-    blur: float = 0.3
-    """The least random factor on a node's distance, when the nearest are chosen."""
-    first_rounds: int = 4
-    """Of column generation, before a dive."""
-    last_rounds: int = 15
-    """The most after it."""
-    tolerance: float = 2e-4
-    """The share of the cost to which counts are valued."""
-    batch: float = 0.4
-    """The share of the fractional counts that a dive fixes at once."""
-    jitter: float = 0.3
-    """The most that is added at random to a fraction."""
-    tries_per_plan: int = 12
-    """Dives after which better counts are made into a plan."""
-    polish: tuple[int, float] = 120, 0.3
-    """Searches for each chain, and the factor on the temperature."""
-
-
 class AnnealingParams(NamedTuple):
     """The schedule of simulated annealing in LNS. A cycle cools linearly."""
 
@@ -412,7 +381,6 @@ WORK = WorkParams()
 SEARCH = SearchParams()
 MASTER = MasterParams()
 DIVING = DivingParams()
-REDIVING = RedivingParams()
 ANNEALING = AnnealingParams()
 MOVES = MoveParams()
 NEARBY = NearbyParams()

@@ -14,7 +14,6 @@ import numpy as np
 
 from orchestrator.model.cost import proven_gap
 from orchestrator.placement.best.colgen.bounds import Bounds
-from orchestrator.placement.best.colgen.rediving import redive
 from orchestrator.placement.best.configurations.catalogue import has_configurations
 from orchestrator.placement.best.configurations.gibbs import sample_configurations
 from orchestrator.placement.best.lns.annealer import Annealer, fill
@@ -32,7 +31,6 @@ STRATEGIES: dict[str, Callable[[Problem], bool]] = {
     "column-generation": lambda problem: True,
     "diving": lambda problem: True,
     "branch-and-price": lambda problem: True,
-    "rediving": lambda problem: bool(problem.empty.sites["limit"].any()),
     "rejection-bound": lambda problem: bool(problem.loss.any()),
     "configuration-bound": has_configurations,
     # The improving thread
@@ -99,7 +97,6 @@ class Portfolio:
             "column-generation": (bounds.on_cost(), bounds.cost_weight),
             "rejection-bound": (bounds.on_rejection(), bounds.rejection_weight),
             "configuration-bound": (bounds.by_configurations(), bounds.configuration_weight),
-            "rediving": (redive(annealer(bounding, 6)), bounds.rediving_weight),
             "lns": (annealer(bounding, 0).improve(remaining), bounds.spare_weight),
             "location-search": (search_locations(spare), bounds.spare_weight),
             "gibbs-sampling": (sample_configurations(spare), bounds.spare_weight),

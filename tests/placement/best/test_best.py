@@ -56,7 +56,7 @@ def test_small_cases_get_their_optimum_and_a_bound_below_it(rules):
 @both_rules
 def test_the_bounds_hold_without_a_good_plan_to_cap_them(rules):
     """A plan's bound is capped at its cost, so beside an optimal plan a wrong one is hidden."""
-    searches = "lns", "reheating", "diving", "rediving", "location-search", "gibbs-sampling"
+    searches = "lns", "reheating", "diving", "location-search", "gibbs-sampling"
     for seed in range(101, 160):
         network, chains = small_batch(seed, rules)
         problem = Problem(Ledger(network, rules), chains, Budget())
@@ -79,19 +79,6 @@ def test_no_plan_carries_more_than_the_bandwidth_bound_and_it_is_often_met(rules
         assert offered - lost - 1e-9 <= bound <= offered + 1e-9, seed
         met += [bound == pytest.approx(offered - lost)] * (lost > 0)
     assert sum(met) > len(met) / 2
-
-
-def test_rediving_improves_on_the_first_dive_where_data_centres_are_nearly_full():
-    uneven = {"data_centres": 6, "utilization": 0.7, "skew": 1, "unequal_functions": True}
-    network, chains = generate(
-        "sndlib/abilene", chains=120, functions=6, services=4, length=(2, 4), **uneven
-    )
-    others = ["lns", "location-search", "gibbs-sampling", "branch-and-price", "configuration-bound"]
-    again, once = (
-        score(plan_best(Ledger(network), chains, Budget(), iterations=100, without=others + more))
-        for more in ([], ["rediving"])
-    )
-    assert again < once
 
 
 @both_rules

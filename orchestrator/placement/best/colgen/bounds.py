@@ -11,7 +11,7 @@ from orchestrator.placement.best.colgen.master import Master, MasterResult
 from orchestrator.placement.best.colgen.pricing import Decisions
 from orchestrator.placement.best.configurations.bound import raise_bound
 from orchestrator.placement.best.lns.annealer import Annealer
-from orchestrator.placement.best.params import DIVING, MASTER, REDIVING, RUN
+from orchestrator.placement.best.params import DIVING, MASTER, RUN
 from orchestrator.placement.best.strategy import OPTIMAL, Task
 
 
@@ -116,12 +116,6 @@ class Bounds:
 
     def configuration_weight(self) -> float:
         return self._configuration_weight if self.cost_tree and not self._lost() else 0.0
-
-    def rediving_weight(self) -> float:
-        tree, cost = self.cost_tree, self.incumbent.best.cost
-        if tree is None or cost - self.incumbent.bound <= REDIVING.min_gap * cost:
-            return 0.0
-        return REDIVING.weight * ((cost - self.incumbent.bound) / (cost - tree.root.bound)) ** 4
 
     def spare_weight(self) -> float:
         """Return the weight of a search for plans that shares this thread."""

@@ -27,17 +27,12 @@ def dive(
 
 
 def fix_counts(
-    master: Master,
-    result: MasterResult,
-    decisions: Decisions,
-    share: float,
-    jitter: Floats,
-    cutoff: float = np.inf,
+    master: Master, result: MasterResult, decisions: Decisions, share: float, jitter: Floats
 ) -> Task[MasterResult]:
     """Round up a share of the fractional counts at a time, largest first, until all are whole."""
     problem, (rounds, error) = master.problem, DIVING.solve
     size, functions = problem.empty.sites["cores"], len(problem.functions)
-    while result.bound < cutoff:
+    while result.bound < np.inf:
         whole = np.floor(result.point.instances + DIVING.integrality).astype(np.int64)
         above = result.point.instances - whole
         waiting = np.flatnonzero(above > DIVING.integrality)
