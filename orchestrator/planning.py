@@ -261,6 +261,8 @@ def _check_taken(method: str, **options: object) -> None:
     for name, value in options.items():
         if value is not None and name not in _method(method).options:
             takers = ", ".join(each for each in METHODS if name in METHODS[each].options)
+            if name == "moves_per_arrival":
+                takers += " and your own allocator"
             raise BadInputError(
                 f"{name.replace('_', ' ')}: not an option of {method}, only of {takers}", (name,)
             )

@@ -1,7 +1,7 @@
 """`sfc generate`: draw a workload as in section 7.1 of the paper, or an uneven one."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Annotated, TypeVar
 
 from typer import Argument, Option
@@ -9,7 +9,10 @@ from typer import Argument, Option
 from orchestrator.cli.common import JsonFlag, err, new_app
 from orchestrator.cli.scenario_output import OutputFile, from_flag, write_scenario
 from orchestrator.formats.generator import generate
+from orchestrator.formats.scenario import Scenario
+from orchestrator.formats.uneven import utilization_of
 from orchestrator.formats.values import to_bandwidth, to_whole
+from orchestrator.model.chain import anti_affinity_pairs
 from orchestrator.model.errors import BadInputError
 
 T = TypeVar("T")
@@ -92,11 +95,24 @@ def generate_(
     )
     if keep_functions and not scenario.network.functions:
         raise BadInputError("--keep-functions needs a scenario file that has functions")
-    least = min((chain.bandwidth for chain in scenario.chains), default=0)
-    links = scenario.network.links.values()
-    if narrow := sum(link.bandwidth < least for link in links):
-        err.print(f"note: no chain fits on {narrow} of {len(links)} links (--demand, --bandwidth)")
+    for note in _notes(scenario, utilization):
+        err.print(f"note: {note}")
     write_scenario(scenario, output, as_json)
+
+
+def _notes(scenario: Scenario, utilization: float | None) -> Iterator[str]:
+    """Yield the ways in which a workload may differ from what was meant."""
+    network, chains = scenario
+    least, links = min((chain.bandwidth for chain in chains), default=0), network.links.values()
+    if narrow := sum(link.bandwidth < least for link in links):
+        yield f"no chain fits on {narrow} of {len(links)} links (--demand, --bandwidth)"
+    if sum(node.cores > 0 for node in network.nodes.values()) == 1:
+        apart = sum(bool(anti_affinity_pairs(chain, network)) for chain in chains)
+        if apart:
+            yield f"{apart} chains need two nodes, and only one has cores (--anti-affinity 0)"
+    reached = utilization_of(network, chains)
+    if utilization and not 0.8 < reached / utilization < 1.25:
+        yield f"whole cores give a utilization of {reached:.2g}, not {utilization:g} (--chains)"
 
 
 def _range(flag: str, convert: Callable[[str], T], text: str) -> tuple[T, T]:

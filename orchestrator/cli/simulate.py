@@ -123,6 +123,8 @@ def simulate_(
         about = {"trace": str(trace), "duration": workload.end - workload.start}
     else:
         usual = sorted({(len(chains) + 1) // 2, len(chains), 2 * len(chains)})
+        if plot and allowances[1:]:
+            usual = [len(chains)]
         loads = [_whole(text) for text in _entries(load)] if load else usual
         about = {"duration": duration, "stays": stays, "seed": seed}
 

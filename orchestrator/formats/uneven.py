@@ -33,11 +33,23 @@ def with_data_centres(network: Network, count: int, rng: Random) -> Network:
 def sized_for(network: Network, chains: Sequence[Chain], utilization: float) -> Network:
     """Scale the cores to the chains' work. A node that has cores keeps enough for any function."""
     functions, nodes = network.functions, network.nodes.values()
-    work = sum(c.load * functions[f].cores / functions[f].rate for c in chains for f in c.functions)
-    factor = work / utilization / (sum(node.cores for node in nodes) or 1)
+    factor = _work(network, chains) / utilization / _cores(network)
     least = max((function.cores for function in functions.values()), default=1)
     cores = {n.name: max(least, round(n.cores * factor)) for n in nodes if n.cores}
     return _with_cores(network, cores)
+
+
+def utilization_of(network: Network, chains: Sequence[Chain]) -> float:
+    return _work(network, chains) / _cores(network)
+
+
+def _work(network: Network, chains: Sequence[Chain]) -> float:
+    functions = network.functions
+    return sum(c.load * functions[f].cores / functions[f].rate for c in chains for f in c.functions)
+
+
+def _cores(network: Network) -> int:
+    return sum(node.cores for node in network.nodes.values()) or 1
 
 
 def _with_cores(network: Network, cores: dict[str, int]) -> Network:

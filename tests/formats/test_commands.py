@@ -108,6 +108,18 @@ def test_a_wrong_flag_is_named(sfc, arguments):
     assert re.search(r"--[\w-]+", arguments)[0] in run.err
 
 
+@pytest.mark.parametrize(
+    ("flags", "note"),
+    [
+        ("--data-centres 1", "chains need two nodes, and only one has cores"),
+        ("--utilization 80", "not 80"),
+    ],
+)
+def test_generate_says_when_a_workload_is_not_what_was_meant(sfc, flags, note):
+    assert note in sfc("generate", "--chains", "20", *flags.split()).err
+    assert sfc("generate", "--data-centres", "4", "--utilization", "0.6").err == ""
+
+
 def test_generate_says_when_links_are_too_narrow_for_its_chains(sfc, save):
     path = save(files.gml(4).replace("1e10", "2e6", 3))
     assert "no chain fits on 3 of 4 links" in sfc("generate", path).err

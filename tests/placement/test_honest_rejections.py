@@ -86,3 +86,23 @@ def test_so_do_the_controller_and_the_check_of_a_scenario():
     assert list(cautions(Scenario(network, (URGENT,)))) == [
         f"chain 'urgent' does not fit even the empty network: {TOO_SLOW}"
     ]
+
+
+def test_a_full_data_centre_is_named_before_a_node_without_cores():
+    chains = [BULK, replace(BULK, id="second", destination="d", functions=("monitor",))]
+    (rejection,) = solve(square({"b": 1}), chains).rejected
+    assert rejection.reason.endswith("needs 1 on b for monitor, and 0 of 1 are left")
+
+
+def test_the_paper_s_rules_say_that_the_source_s_cores_are_of_no_use():
+    bulk, urgent = solve(square({"a": 1}), [BULK, URGENT], rules="paper").rejected
+    assert bulk.reason.endswith("(the paper's rules allow no function on the source, a)")
+    assert urgent.reason == TOO_SLOW.replace(" with room", "")
+
+
+def test_too_many_orders_do_not_hide_that_the_network_has_too_few_cores():
+    network, chain = strung_out(0)
+    nodes = [Node(name, int(i < 9)) for i, name in enumerate(NODES)]
+    network = Network(nodes, network.links.values(), network.functions.values())
+    (rejection,) = solve(network, [chain]).rejected
+    assert rejection.reason == "cores: its new instances need 16, and the whole network has 9 left"

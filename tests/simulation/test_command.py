@@ -52,6 +52,7 @@ def test_each_policy_runs_with_each_allowance_and_is_plotted_against_it(simulate
     assert "moves allowed for each arrival" in (tmp_path / "a.svg").read_text()
     status, _, err = simulate("--load", "2,3", *choices)
     assert status == 2 and "give one --load, or else one --moves-per-arrival" in err
+    assert simulate(*choices)[0] == 0
 
 
 def test_a_run_too_short_for_any_arrival_still_reports(simulate):

@@ -128,7 +128,8 @@ def _rejection(incumbent: Incumbent, rejected: float, lost: float) -> str:
     if incumbent.least_lost >= lost:
         return "no plan rejects less bandwidth"
     least = rejected - lost + incumbent.least_lost
-    return f"a plan that rejects less may exist, but none rejects under {least:,.6g} Mbit/s"
+    floor = f", but none rejects under {least:,.6g} Mbit/s" if least > TOLERANCE else ""
+    return f"a plan that rejects less may exist{floor}"
 
 
 def _gains(problem: Problem, ledger: Ledger, duals: Duals, in_cost: bool) -> Iterator[str]:

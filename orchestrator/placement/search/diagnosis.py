@@ -52,7 +52,7 @@ def outcome_of(query: Query, work_limit: int = WORK_LIMIT) -> Placement | Reject
         return found if is_proven else _with_caveat(found, "the search stopped at its limit")
     if route.status == INFEASIBLE:
         return explain(query)
-    if plain := plain_cause(query.chain, query.ledger):
+    if plain := plain_cause(query.chain, query.ledger) or _too_few_cores_in_all(query):
         return plain
     if fallback := search_some_orders(query, work_limit):
         return _with_caveat(query.placement(fallback), "only some of its orders were searched")
@@ -85,10 +85,10 @@ def explain(query: Query) -> Rejection:
         lifted = lift(lifted)
         route = lifted.search(LIFTED_WORK_LIMIT)
         if route.status == FOUND:
-            found = placement_of(
-                query.chain, query.arrays, route.arcs.tolist(), route.hops.tolist()
-            )
+            found = _unnamed(query, route)
             if reason := describe(query, found):
+                if constraint != "latency" and (always := _always_too_slow(query, found)):
+                    return _rejection(chain, "latency", always)
                 return _rejection(chain, constraint, reason)
     if route.status != INFEASIBLE:
         return _rejection(chain, "capacity", "several constraints together leave no placement")
@@ -115,6 +115,22 @@ def plain_cause(chain: Chain, ledger: Ledger) -> Rejection | None:
     return None
 
 
+def _too_few_cores_in_all(query: Query) -> Rejection | None:
+    network, ledger = query.ledger.network, query.ledger
+    need = sum(
+        network.functions[name].cores
+        for name in set(query.chain.functions)
+        if not any(ledger.instances_at(node, name) for node in network.nodes)
+    )
+    left = int(np.maximum(query.residual.cores, 0).sum(dtype=np.float64))
+    reason = f"its new instances need {need}, and the whole network has {left} left"
+    return _rejection(query.chain, "cores", reason) if need > left else None
+
+
+def _unnamed(query: Query, route: SearchResult) -> Placement:
+    return placement_of(query.chain, query.arrays, route.arcs.tolist(), route.hops.tolist())
+
+
 def _rejection(chain: Chain, constraint: Constraint, reason: str) -> Rejection:
     return Rejection(chain, f"{_WORDS.get(constraint, constraint)}: {reason}", constraint)
 
@@ -125,13 +141,25 @@ def _lift_latency(query: Query) -> Query:
     return query._replace(demand=query.demand._replace(latency=np.inf), prices=timed)
 
 
-def _too_slow(query: Query, found: Placement) -> str | None:
+def _always_too_slow(query: Query, found: Placement) -> str | None:
+    """Room is of no use to a chain whose latency limit fails even with room everywhere."""
+    if _too_slow(query, found) is None:
+        return None
+    lifted = query
+    for _, lift, _ in reversed(_LIFTS):
+        lifted = lift(lifted)
+    route = lifted.search(LIFTED_WORK_LIMIT)
+    is_fastest = route.status == FOUND and route.bound >= route.price * (1 - 1e-9)
+    return _too_slow(query, _unnamed(query, route), "") if is_fastest else None
+
+
+def _too_slow(query: Query, found: Placement, among: str = " with room") -> str | None:
     chain, latency = query.chain, found.latency(query.ledger.network)
     if chain.max_latency is None or latency <= chain.max_latency:
         return None
     through = f" through {_listed(chain.functions)}" if chain.functions else ""
     return (
-        f"the fastest route with room{through} takes {latency:g} ms; "
+        f"the fastest route{among}{through} takes {latency:g} ms; "
         f"the limit is {chain.max_latency:g} ms"
     )
 
@@ -180,10 +208,11 @@ def _too_close(query: Query, found: Placement) -> str | None:
 
 
 def _lift_cores(query: Query) -> Query:
-    residual, functions = query.residual, query.ledger.network.functions.values()
-    shortage = (
-        np.maximum(np.array([f.cores for f in functions]) - residual.cores[:, None], 0) + 1e-3
-    )
+    residual, network = query.residual, query.ledger.network
+    sizes = np.array([function.cores for function in network.functions.values()])
+    never = sizes > np.array([node.cores for node in network.nodes.values()])[:, None]
+    # A data centre that is full says more than a node that could never run the function.
+    shortage = np.maximum(sizes - residual.cores[:, None], 0) + 1e-3 + never * sizes.sum() * 100.0
     return query._replace(
         residual=residual._replace(cores=np.full_like(residual.cores, UNLIMITED**2)),
         prices=query.prices._replace(opening=shortage),
@@ -200,8 +229,17 @@ def _too_few_cores(query: Query, found: Placement) -> str | None:
             return (
                 f"no route has the cores for new instances; the nearest needs {need} on {node} "
                 f"for {_listed(tuple(new))}, and {left} of {network.nodes[node].cores} are left"
+                + _barred_source(query)
             )
     return None
+
+
+def _barred_source(query: Query) -> str:
+    source, ledger = query.chain.source, query.ledger
+    may_be_missed = not ledger.rule_set.functions_on_source and not ledger.instances
+    if may_be_missed and ledger.network.nodes[source].cores:
+        return f" (the paper's rules allow no function on the source, {source})"
+    return ""
 
 
 def _lift_supply(query: Query) -> Query:
