@@ -195,7 +195,7 @@ def test_the_guides_trace_runs_as_printed(simulate, monkeypatch):
     monkeypatch.setenv("PYTHONPATH", str(Path(__file__).parents[2]))
     Path("day.csv").write_text(blocks("simulate.md", "csv")[0])
     Path("pair.yaml").write_text(blocks("simulate.md", "yaml")[0])
-    assert as_printed(blocks("simulate.md", "sh")[1]) == blocks("simulate.md", "text")[0]
+    assert as_printed(blocks("simulate.md", "sh")[2]) == blocks("simulate.md", "text")[0]
     assert len(recorded()) == 5 and Path("day.png").stat().st_size
 
 
