@@ -110,8 +110,7 @@ def _notes(scenario: Scenario, utilization: float | None) -> Iterator[str]:
         apart = sum(bool(anti_affinity_pairs(chain, network)) for chain in chains)
         if apart:
             yield f"{apart} chains need two nodes, and only one has cores (--anti-affinity 0)"
-    reached = utilization_of(network, chains)
-    if utilization and not 0.8 < reached / utilization < 1.25:
+    if utilization and not 0.8 < (reached := utilization_of(network, chains)) / utilization < 1.25:
         yield f"whole cores give a utilization of {reached:.2g}, not {utilization:g} (--chains)"
 
 

@@ -37,7 +37,7 @@ from orchestrator.placement.search.arrays import (
     SearchResult,
 )
 from orchestrator.placement.search.orders import search_some_orders
-from orchestrator.placement.search.query import WORK_LIMIT, Query, placement_of
+from orchestrator.placement.search.query import WORK_LIMIT, Query
 
 LIFTED_WORK_LIMIT = 50_000
 _WORDS = {"anti_affinity": "anti-affinity", "work_limit": "work limit"}
@@ -48,8 +48,9 @@ def outcome_of(query: Query, work_limit: int = WORK_LIMIT) -> Placement | Reject
     route = query.search(work_limit)
     if route.status == FOUND:
         found = query.placement(route)
-        is_proven = route.bound >= route.price * (1 - 1e-9)
-        return found if is_proven else _with_caveat(found, "the search stopped at its limit")
+        if _is_proven(route):
+            return found
+        return _with_caveat(found, "the search stopped at its limit")
     if route.status == INFEASIBLE:
         return explain(query)
     if plain := plain_cause(query.chain, query.ledger) or _too_few_cores_in_all(query):
@@ -57,6 +58,10 @@ def outcome_of(query: Query, work_limit: int = WORK_LIMIT) -> Placement | Reject
     if fallback := search_some_orders(query, work_limit):
         return _with_caveat(query.placement(fallback), "only some of its orders were searched")
     return gave_up(query, route)
+
+
+def _is_proven(route: SearchResult) -> bool:
+    return route.status == FOUND and route.bound >= route.price * (1 - 1e-9)
 
 
 def _with_caveat(placement: Placement, cause: str) -> Placement:
@@ -85,7 +90,7 @@ def explain(query: Query) -> Rejection:
         lifted = lift(lifted)
         route = lifted.search(LIFTED_WORK_LIMIT)
         if route.status == FOUND:
-            found = _unnamed(query, route)
+            found = query.shape(route)
             if reason := describe(query, found):
                 if constraint != "latency" and (always := _always_too_slow(query, found)):
                     return _rejection(chain, "latency", always)
@@ -127,10 +132,6 @@ def _too_few_cores_in_all(query: Query) -> Rejection | None:
     return _rejection(query.chain, "cores", reason) if need > left else None
 
 
-def _unnamed(query: Query, route: SearchResult) -> Placement:
-    return placement_of(query.chain, query.arrays, route.arcs.tolist(), route.hops.tolist())
-
-
 def _rejection(chain: Chain, constraint: Constraint, reason: str) -> Rejection:
     return Rejection(chain, f"{_WORDS.get(constraint, constraint)}: {reason}", constraint)
 
@@ -149,8 +150,7 @@ def _always_too_slow(query: Query, found: Placement) -> str | None:
     for _, lift, _ in reversed(_LIFTS):
         lifted = lift(lifted)
     route = lifted.search(LIFTED_WORK_LIMIT)
-    is_fastest = route.status == FOUND and route.bound >= route.price * (1 - 1e-9)
-    return _too_slow(query, _unnamed(query, route), "") if is_fastest else None
+    return _too_slow(query, query.shape(route), "") if _is_proven(route) else None
 
 
 def _too_slow(query: Query, found: Placement, among: str = " with room") -> str | None:

@@ -89,12 +89,16 @@ class Query(NamedTuple):
             ),
         )
 
+    def shape(self, route: SearchResult) -> Placement:
+        """Return a route as a placement whose steps name no instances."""
+        return placement_of(self.chain, self.arrays, route.arcs.tolist(), route.hops.tolist())
+
     def placement(self, route: SearchResult) -> Placement:
         """Return a route as a placement. Unless instances are pooled, each step gets its own."""
-        chain, hops = self.chain, route.hops.tolist()
-        shape = placement_of(chain, self.arrays, route.arcs.tolist(), hops)
+        shape = self.shape(route)
         if self.ledger.rule_set.pooled:
             return shape
+        chain, hops = self.chain, route.hops.tolist()
         vacancies, functions, steps = self.vacancies.copy(), self.ledger.network.functions, []
         for position in _in_packet_order(chain, hops):
             name, hop = chain.functions[position], hops[position]
