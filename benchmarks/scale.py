@@ -4,8 +4,9 @@
                                [--release]
 
 Each row starts `sfc serve` on simulated switches and adds the paper's workload in batches.
-With `--release`, release 0.1 gets the same from 32 clients, in a row of its own. It adds a few more chains one at a time, kills the controller, and times
-a restart to /readyz. A packet of every tenth chain is then traced through the switches' tables.
+With `--release`, release 0.1 gets the same from 32 clients, in a row of its own.
+It adds a few more chains one at a time, kills the controller, and times a restart to /readyz.
+A packet of every tenth chain is then traced through the switches' tables.
 """
 
 import argparse
