@@ -59,6 +59,9 @@ class Connection(Datapath):
         self._tables = 0
         self._queue = bytearray()
         self._queued = threading.Condition(threading.Lock())
+        self._writer: threading.Thread | None = None
+        """Started once something cannot be written at once."""
+        self._is_writing = False
         self._closed_because: str | None = None
         self._deadline = time.monotonic() + PATIENCE_SECONDS
         super().__init__(connection, address)
@@ -85,10 +88,16 @@ class Connection(Datapath):
         with self._queued:
             if self._closed_because:
                 return False
+            if not (self._queue or self._is_writing or close_socket):
+                buf = buf[self._stream.write_now(bytes(buf)) :]
+                if not buf:
+                    return True
             self._queue += buf
             if close_socket:
                 self._closed_because = "it does not speak OpenFlow 1.3"
             overflowed = len(self._queue) > MAX_QUEUED_BYTES
+            if self._writer is None:
+                self._start_writer()
             self._queued.notify()
         if overflowed:
             self.abort("it does not read what it is sent")
@@ -104,16 +113,23 @@ class Connection(Datapath):
     def close(self) -> None:
         self.abort("an app closed it")
 
-    # The channel's own two threads
+    def _start_writer(self) -> None:
+        writer = threading.Thread(target=self._write, name="openflow-writer", daemon=True)
+        try:
+            writer.start()
+            self._writer = writer
+        except RuntimeError as error:
+            self._closed_because = str(error)
+            self._stream.shut()
+
+    # The channel's own threads
 
     def serve(self) -> None:
         """Read the channel until it closes."""
-        writer = threading.Thread(target=self._write, name="openflow-writer", daemon=True)
         try:
             while not self._patiently(self._stream.shake_hands):
                 pass
             self.send(messages.message(ofp.OFPT_HELLO, 0))
-            writer.start()
             self._read()
         except (EOFError, OSError, MalformedError, struct.error) as error:
             self.abort(_cause(error))
@@ -125,8 +141,8 @@ class Connection(Datapath):
                 self._sessions.detach(self._session, "it closed")
             elif self._closed_because not in (None, _HUNG_UP):
                 self._sessions.refuse(self.address[0], str(self._closed_because))
-            if writer.is_alive():
-                writer.join()
+            if self._writer:
+                self._writer.join()
             self.socket.close()
             self.is_active = False
             self.set_state(handler.DEAD_DISPATCHER)
@@ -138,9 +154,10 @@ class Connection(Datapath):
     def _write(self) -> None:
         while True:
             with self._queued:
+                self._is_writing = False
                 while not (self._queue or self._closed_because):
                     self._queued.wait()
-                data = bytes(self._queue)
+                data, self._is_writing = bytes(self._queue), True
                 self._queue.clear()
             if not data:
                 return self._stream.shut()

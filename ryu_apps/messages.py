@@ -20,6 +20,7 @@ from orchestrator.steering.rules import (
     Meter,
     Rule,
 )
+from ryu_apps.label_codec import decode_label_rule, encode_label_rule
 from ryu_apps.rule_codec import (
     MalformedError,
     decode_actions,
@@ -48,6 +49,9 @@ _METER_COMMANDS = {"add": ofp.OFPMC_ADD, "modify": ofp.OFPMC_MODIFY, "delete": o
 _GROUP_COMMANDS = {"add": ofp.OFPGC_ADD, "modify": ofp.OFPGC_MODIFY, "delete": ofp.OFPGC_DELETE}
 _BUCKET = struct.Struct("!HHII4x")
 _UNWATCHED = ofp.OFPP_ANY, ofp.OFPG_ANY
+_ANYWHERE = ofp.OFP_NO_BUFFER, ofp.OFPP_ANY, ofp.OFPG_ANY
+_NOT_COUNTED = (1 << 64) - 1
+"""What a switch gives for a counter that it does not keep."""
 _PORT_STATS = struct.Struct("!I4x24xQ72x")
 
 
@@ -64,26 +68,27 @@ def message(kind: int, xid: int, body: bytes = b"") -> bytes:
 
 
 def encode_change(xid: int, change: Change, hard_timeout: int = 0) -> bytes:
-    if isinstance(change.item, Meter):
-        return message(ofp.OFPT_METER_MOD, xid, _meter_mod(change.verb, change.item))
-    if isinstance(change.item, Group):
-        return message(ofp.OFPT_GROUP_MOD, xid, _group_mod(change.verb, change.item))
-    return message(ofp.OFPT_FLOW_MOD, xid, _flow_mod(change.verb, change.item, hard_timeout))
+    verb, item = change
+    if isinstance(item, Rule):
+        return _flow_mod(xid, verb, item, hard_timeout)
+    if isinstance(item, Meter):
+        return message(ofp.OFPT_METER_MOD, xid, _meter_mod(verb, item))
+    return message(ofp.OFPT_GROUP_MOD, xid, _group_mod(verb, item))
 
 
-def _flow_mod(verb: str, rule: Rule, hard_timeout: int) -> bytes:
+def _flow_mod(xid: int, verb: str, rule: Rule, hard_timeout: int) -> bytes:
+    table, priority, match, actions, goto, meter, cookie = rule
     if verb == "delete":
-        command, mask, instructions = ofp.OFPFC_DELETE_STRICT, OWNER_MASK, b""
+        command, mask, rest = ofp.OFPFC_DELETE_STRICT, OWNER_MASK, encode_match(match)
     else:
         command, mask = ofp.OFPFC_ADD, 0
-        instructions = encode_instructions(rule.actions, rule.goto, rule.meter)
-    anywhere = ofp.OFP_NO_BUFFER, ofp.OFPP_ANY, ofp.OFPG_ANY
+        rest = encode_label_rule(rule) or (
+            encode_match(match) + encode_instructions(actions, goto, meter)
+        )
     # Such a rule goes with each move, and what it counted since the last reading would be lost.
-    flags = ofp.OFPFF_SEND_FLOW_REM if (rule.table, rule.goto) == (PORTS, DELIVER) else 0
-    head = FLOW_MOD.pack(
-        rule.cookie, mask, rule.table, command, 0, hard_timeout, rule.priority, *anywhere, flags
-    )
-    return head + encode_match(rule.match) + instructions
+    flags = ofp.OFPFF_SEND_FLOW_REM if goto == DELIVER and table == PORTS else 0
+    head = FLOW_MOD.pack(cookie, mask, table, command, 0, hard_timeout, priority, *_ANYWHERE, flags)
+    return message(ofp.OFPT_FLOW_MOD, xid, head + rest)
 
 
 def _meter_mod(verb: str, meter: Meter) -> bytes:
@@ -168,26 +173,33 @@ def decode_removed(body: bytes) -> tuple[Rule, int, int] | None:
         return None
     match, _ = split_match(body, FLOW_REMOVED.size)
     rule = Rule(table, priority, match, goto=DELIVER, cookie=cookie)
-    return rule, _counted(packets), _counted(size)
+    return rule, packets % _NOT_COUNTED, size % _NOT_COUNTED
 
 
 def decode_rules(data: bytes) -> Iterator[tuple[Rule, int, int]]:
     """Yield each rule in a reply, with its packets and bytes."""
-    for entry in _entries(data, FLOW_STATS.size):
-        _, table, _, _, priority, idle, hard, _, cookie, packets, size = FLOW_STATS.unpack_from(
-            entry
+    at, head = 0, FLOW_STATS.size
+    while at < len(data):
+        length, table, _, _, priority, idle, hard, _, cookie, packets, size = (
+            FLOW_STATS.unpack_from(data, at)
         )
-        try:
-            match, end = split_match(entry, FLOW_STATS.size)
-            actions, goto, meter = decode_instructions(entry[end:])
-        except (MalformedError, struct.error):
-            if cookie & OWNER_MASK == OWNER:
-                raise
-            match, actions, goto, meter = (), (FOREIGN,), None, None
+        start, at, meter = at + head, at + length, None
+        if not start <= at <= len(data):
+            raise MalformedError("an entry of a reply has a bad length")
+        if found := decode_label_rule(data, start, at):
+            match, actions, goto = found
+        else:
+            try:
+                match, end = split_match(entry := data[start:at], 0)
+                actions, goto, meter = decode_instructions(entry[end:])
+            except (MalformedError, struct.error):
+                if cookie & OWNER_MASK == OWNER:
+                    raise
+                match, actions, goto = (), (FOREIGN,), None
         if idle or hard:
             actions = (*actions, FOREIGN)
         rule = Rule(table, priority, match, actions, goto, meter, cookie)
-        yield rule, _counted(packets), _counted(size)
+        yield rule, packets % _NOT_COUNTED, size % _NOT_COUNTED
 
 
 def decode_meters(data: bytes) -> Iterator[Meter]:
@@ -234,12 +246,7 @@ def decode_max_groups(data: bytes) -> Iterator[int]:
 
 def decode_sent_bytes(data: bytes) -> Iterator[tuple[int, int]]:
     for port, size in _PORT_STATS.iter_unpack(data):
-        yield port, _counted(size)
-
-
-def _counted(value: int) -> int:
-    """A counter that the switch does not keep has every bit set."""
-    return 0 if value == (1 << 64) - 1 else value
+        yield port, size % _NOT_COUNTED
 
 
 def _entries(data: bytes, least: int) -> Iterator[bytes]:

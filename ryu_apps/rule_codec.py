@@ -1,21 +1,22 @@
 """A rule's match and instructions as OpenFlow 1.3 bytes, and back.
 
 A large network holds hundreds of thousands of rules and reads them back twice a minute, which the
-runtimes' message classes are too slow for. Labels are local to a port, so the same few thousand
-matches and instructions recur on every switch, and are cached.
+runtimes' message classes are too slow for. The same few thousand fields and actions recur on every
+switch, and are cached.
 """
 
 import struct
 from collections.abc import Iterator
 from functools import lru_cache
 
-from orchestrator.steering.rules import FOREIGN, Action, Fields
+from orchestrator.steering.rules import FOREIGN, Action, Field, Fields
 from ryu_apps.runtime import ofp
 
 Instructions = tuple[tuple[Action, ...], int | None, int | None]
 """A rule's actions, the table that it goes to, and its meter."""
 
-_CACHED = 1 << 15
+_PARTS, _WHOLES = 1 << 13, 1 << 11
+"""How many fields or actions are cached, and how many matches or lists of instructions."""
 _VLAN_ETHERTYPE = 0x8100
 _HAS_MASK = 1 << 8
 _UNNAMED = "oxm_"
@@ -34,11 +35,14 @@ class MalformedError(ValueError):
     """The bytes are not OpenFlow 1.3."""
 
 
-@lru_cache(_CACHED)
 def encode_match(match: Fields) -> bytes:
     # A field must follow its prerequisites, as it does in the order of the headers.
-    ordered = sorted(match, key=lambda field: _HEADERS.get(field[0], 1 << 32))
-    return _padded(ofp.OFPMT_OXM, b"".join(_encode_field(*field) for field in ordered))
+    return _padded(ofp.OFPMT_OXM, b"".join([data for _, data in sorted(map(_ranked, match))]))
+
+
+@lru_cache(_PARTS)
+def _ranked(field: Field) -> tuple[int, bytes]:
+    return _HEADERS.get(field[0], 1 << 32), _encode_field(*field)
 
 
 def split_match(data: bytes, at: int) -> tuple[Fields, int]:
@@ -50,7 +54,6 @@ def split_match(data: bytes, at: int) -> tuple[Fields, int]:
     return _decode_fields(data[at + 4 : at + length]), end
 
 
-@lru_cache(_CACHED)
 def encode_instructions(actions: tuple[Action, ...], goto: int | None, meter: int | None) -> bytes:
     data = b""
     if meter is not None:
@@ -62,7 +65,7 @@ def encode_instructions(actions: tuple[Action, ...], goto: int | None, meter: in
     return data
 
 
-@lru_cache(_CACHED)
+@lru_cache(_WHOLES)
 def decode_instructions(data: bytes) -> Instructions:
     actions: list[Action] = []
     goto = meter = None
@@ -78,6 +81,7 @@ def decode_instructions(data: bytes) -> Instructions:
     return tuple(actions), goto, meter
 
 
+@lru_cache(_PARTS)
 def encode_action(action: Action) -> bytes:
     if action.kind == "output":
         body = struct.pack("!IH6x", action.value, ofp.OFPCML_NO_BUFFER)
@@ -96,6 +100,7 @@ def decode_actions(data: bytes) -> list[Action]:
     return [_decode_action(kind, body) for kind, body in _elements(data)]
 
 
+@lru_cache(_PARTS)
 def _decode_action(kind: int, body: bytes) -> Action:
     if kind == ofp.OFPAT_OUTPUT:
         port, length = struct.unpack_from("!IH", body)
@@ -121,24 +126,27 @@ def _encode_field(name: str, value: int | tuple[int, int]) -> bytes:
     return masked.to_bytes(4) + value[0].to_bytes(size) + value[1].to_bytes(size)
 
 
-@lru_cache(_CACHED)
+@lru_cache(_WHOLES)
 def _decode_fields(data: bytes) -> Fields:
-    fields: dict[str, int | tuple[int, int]] = {}
-    at = 0
-    while at < len(data):
-        header = int.from_bytes(data[at : at + 4])
-        start, at = at + 4, at + 4 + (header & 0xFF)
-        if at > len(data):
+    fields, at, size = [], 0, len(data)
+    while at < size:
+        start, at = at, at + 4 + (data[at + 3] if at + 3 < size else 0)
+        if at > size:
             raise MalformedError("a field overruns its match")
-        size = (header & 0xFF) // 2
-        if header & _HAS_MASK and (name := _NAMES.get(header - _HAS_MASK - size)):
-            value, mask = divmod(int.from_bytes(data[start:at]), 1 << 8 * size)
-            # Some switches report an exact field with a full mask, and a wildcard with none.
-            if mask:
-                fields[name] = value if mask == (1 << 8 * size) - 1 else (value, mask)
-        else:
-            fields[_NAMES.get(header) or f"{_UNNAMED}{header:08x}"] = int.from_bytes(data[start:at])
-    return tuple(sorted(fields.items()))
+        if field := _decode_field(data[start:at]):
+            fields.append(field)
+    return tuple(sorted(dict(fields).items()))
+
+
+@lru_cache(_PARTS)
+def _decode_field(data: bytes) -> Field | None:
+    header, value = int.from_bytes(data[:4]), int.from_bytes(data[4:])
+    size = (header & 0xFF) // 2
+    if header & _HAS_MASK and (name := _NAMES.get(header - _HAS_MASK - size)):
+        value, mask = divmod(value, 1 << 8 * size)
+        # Some switches report an exact field with a full mask, and a wildcard with none.
+        return (name, value if mask == (1 << 8 * size) - 1 else (value, mask)) if mask else None
+    return _NAMES.get(header) or f"{_UNNAMED}{header:08x}", value
 
 
 def _padded(kind: int, body: bytes) -> bytes:

@@ -200,8 +200,10 @@ class Session:
 
     def _read_tables(self, message_id: int) -> None:
         def done(counted: list[Any], meters: list[Any], groups: list[Any]) -> None:
-            ours = tuple(rule for rule, _, _ in counted if rule.is_ours)
-            others = tuple(rule for rule, _, _ in counted if not rule.is_ours)
+            ours = tuple([rule for rule, _, _ in counted if rule.is_ours])
+            others: tuple[Rule, ...] = ()
+            if len(ours) < len(counted):
+                others = tuple(rule for rule, _, _ in counted if not rule.is_ours)
             self._emit(
                 TablesRead(self.datapath_id, message_id, ours, tuple(meters), others, tuple(groups))
             )

@@ -1,6 +1,7 @@
 """A switch's byte stream, plain or in TLS, which one thread reads while another writes."""
 
 import contextlib
+import ctypes
 import socket
 import ssl
 import threading
@@ -9,6 +10,11 @@ from pathlib import Path
 from orchestrator.model.errors import BadInputError
 
 _CHUNK = 1 << 16
+_send = ctypes.PyDLL(None).send
+"""Unlike a socket's own method it keeps the interpreter's lock. Getting that back from a busy
+thread takes 5 ms, and one repair may write to hundreds of switches."""
+_send.argtypes = ctypes.c_int, ctypes.c_char_p, ctypes.c_size_t, ctypes.c_int
+_send.restype = ctypes.c_ssize_t
 
 
 class Stream:
@@ -26,6 +32,10 @@ class Stream:
         if data := self._socket.recv(_CHUNK):
             return data
         raise EOFError
+
+    def write_now(self, data: bytes) -> int:
+        """Write what fits without a wait, and return its length. Errors are left to `write`."""
+        return max(0, int(_send(self._socket.fileno(), data, len(data), int(socket.MSG_DONTWAIT))))
 
     def write(self, data: bytes) -> None:
         """Write it all. The reader gives up on a stalled peer, and `shut` then ends this too."""
@@ -67,6 +77,9 @@ class TlsStream(Stream):
             data = super().read()
             with self._lock:
                 self._incoming.write(data)
+
+    def write_now(self, data: bytes) -> int:
+        return 0
 
     def write(self, data: bytes) -> None:
         with self._lock:

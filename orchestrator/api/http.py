@@ -6,6 +6,7 @@ import unicodedata
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from http import HTTPStatus
+from itertools import accumulate, islice
 from types import GenericAlias
 from typing import TYPE_CHECKING, Any, NamedTuple, NotRequired, TypeVar, get_type_hints
 from urllib.parse import parse_qsl, quote, urlencode
@@ -39,7 +40,10 @@ _STATUS_OF_REFUSAL = {
     "overloaded": 429,
 }
 _URL_PUNCTUATION = "%!$&'()*+,/:;=?@[]"
-_STRING_OR_BRACKET = re.compile(r'"(?:[^"\\]|\\.)*+"?|[\[\]{}]', re.DOTALL)
+_STRING = re.compile(r'"(?:[^"\\]++|\\.)*+"?', re.DOTALL)
+_NO_BRACKETS = bytes(set(range(256)) - set(b"[]{}"))
+_STEPS = bytes.maketrans(b"[{]}", b"\x01\x01\xff\xff")
+"""Each bracket's change of depth, as a signed byte."""
 
 
 class Parameters(BaseModel):
@@ -162,6 +166,15 @@ def json_response(body: Any, status: int = 200, headers: Mapping[str, str] = {})
     return HttpResponse(status, {"Content-Type": "application/json", **headers}, text.encode())
 
 
+def listing_response(key: str, entries: Iterable[Any], status: int) -> HttpResponse:
+    """Answer with an object that holds one list, whose entries need never all exist at once."""
+    body, rest = bytearray(f"{{{_ENCODE(key)}: [".encode()), iter(entries)
+    while some := list(islice(rest, _ITEMS_AT_ONCE)):
+        body += _ENCODE(some)[1:-1].encode() + b", "
+    whole = b"".join([memoryview(body)[: -2 if body.endswith(b", ") else None], b"]}\n"])
+    return HttpResponse(status, {"Content-Type": "application/json"}, whole)
+
+
 def _to_json(value: Any) -> str:
     """Encode long lists in parts. No other thread runs during one call of the encoder."""
     if _is_long(value):
@@ -251,7 +264,7 @@ def parse_object(body: bytes) -> dict[str, Any]:
     try:
         text = body.decode(json.detect_encoding(body))
         _check_nesting(text)
-        document = _built(json.loads(text if text.strip() else "{}", object_pairs_hook=tuple))
+        document = _loaded(text if text.strip() else "{}")
     except BadInputError:
         raise
     except ValueError as error:
@@ -288,6 +301,17 @@ def validate(model: type[Model], document: dict[str, Any], *, strict: bool) -> M
         raise bad_field(first["loc"], first["msg"]) from None
 
 
+def _loaded(text: str) -> Any:
+    try:
+        return json.loads(text, object_pairs_hook=_object)
+    except BadInputError:  # Only the slow way knows the place of a key that appears twice.
+        return _built(json.loads(text, object_pairs_hook=tuple))
+
+
+def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    return document if len(document := dict(pairs)) == len(pairs) else unique_keys(pairs)
+
+
 def _built(value: Any, field: tuple[str | int, ...] = ()) -> Any:
     """Turn objects, which were read as tuples of pairs, into dicts."""
     if isinstance(value, tuple):
@@ -298,8 +322,6 @@ def _built(value: Any, field: tuple[str | int, ...] = ()) -> Any:
 
 
 def _check_nesting(text: str) -> None:
-    depth = 0
-    for token in _STRING_OR_BRACKET.finditer(text):
-        depth += (token[0] in "[{") - (token[0] in "]}")
-        if depth > MAX_NESTING:
-            raise BadInputError(f"the body nests deeper than {MAX_NESTING} levels")
+    marks = _STRING.sub("", text).encode(errors="replace").translate(_STEPS, _NO_BRACKETS)
+    if any(map(MAX_NESTING.__lt__, accumulate(memoryview(marks).cast("b")))):
+        raise BadInputError(f"the body nests deeper than {MAX_NESTING} levels")

@@ -35,6 +35,7 @@ from orchestrator.control.chains.transactions import Transaction
 from orchestrator.control.kernel.event_log import EventLog
 from orchestrator.control.kernel.journal import Journal
 from orchestrator.control.kernel.outbox import Outbox
+from orchestrator.control.kernel.redo_log import RedoLog
 from orchestrator.control.kernel.scheduler import Future, KeyedLock, Scheduler
 from orchestrator.control.messages.effects import Input, Output, Overdue, Request, Returned
 from orchestrator.control.messages.handover import Handover
@@ -66,7 +67,6 @@ from orchestrator.control.network.probes import Prober
 from orchestrator.control.network.routers import Routers
 from orchestrator.control.network.switch import Errors, SwitchState
 from orchestrator.control.network.switches import Switches
-from orchestrator.control.persistence.redo_log import RedoLog
 from orchestrator.control.persistence.reload import ReloadCheck, Steps
 from orchestrator.control.persistence.restore import Restorer
 from orchestrator.control.responder import Responder
@@ -186,7 +186,8 @@ class Controller:
             placer, reconciler, migrator, searches)
         requests = Requests(
             network, ledger, scheduler, locks, journal, events, metrics, availability, registry,
-            classifier, placer, reconciler, containment, self._rebalancer, searches, counters)
+            classifier, placer, reconciler, containment, self._rebalancer, searches,
+            counters.with_traffic)
         reoptimizer = Reoptimizer(
             ledger, options, scheduler, locks, outbox, events, metrics, discovered, registry,
             migrator)

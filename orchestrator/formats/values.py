@@ -4,6 +4,7 @@ Each `to_…` function raises BadInputError. Each capitalised name is the matchi
 """
 
 import re
+import sys
 import unicodedata
 from collections.abc import Callable, Mapping
 from decimal import Decimal
@@ -19,6 +20,7 @@ from orchestrator.model.errors import BadInputError
 from orchestrator.model.match import Prefix
 from orchestrator.model.network import PortName
 
+_PLAIN_NAME = re.compile(r"[A-Za-z0-9][!-~]*")
 MAX_NAME = 255
 """Characters, not counting combining marks."""
 _NFC_GROWTH = 3
@@ -60,6 +62,8 @@ def show(value: Any) -> str:
 
 def to_name(value: Any, longest: int = MAX_NAME) -> str:
     """Return a name in normal form C. What this returns it also takes, and returns unchanged."""
+    if type(value) is str and len(value) <= longest and _PLAIN_NAME.fullmatch(value):
+        return sys.intern(value)  # Thousands of chains name the same nodes and functions.
     if type(value) is int and abs(value) < 10**30:
         return str(value)
     if not isinstance(value, str) or not value.strip():

@@ -297,7 +297,7 @@ class Ledger:
         needs: Usage = {}
         units = max(1, round(chain.bandwidth * UNITS))
         for arc in map(network.arc, placement.links, path):
-            needs[arc] = needs.get(arc, 0) + units
+            needs[arc] = needs[arc] + units if arc in needs else units  # One object for all.
             if chain.symmetric:
                 needs[arc ^ 1] = needs.get(arc ^ 1, 0) + units
         both_ways = units * 2 if chain.symmetric else units
@@ -305,8 +305,9 @@ class Ledger:
             function, hop, instance = step
             if not self.rule_set.pooled and instance is not None:
                 members = step.instances
+                share = (both_ways // len(members) or 1) if members[1:] else both_ways
                 for id in members:
-                    needs[id] = needs.get(id, 0) + (both_ways // len(members) or 1)
+                    needs[id] = needs[id] + share if id in needs else share
                 continue
             if chain.is_dedicated(function, network):
                 # A dedicated step takes whole instances, so two steps never share one.

@@ -5,9 +5,11 @@ can change it. A new key may be added if its absence means what the record meant
 change needs a new FORMAT_VERSION and a migration.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import cache
 from ipaddress import ip_address
+from itertools import starmap
 from sys import intern
 from typing import Any, cast, get_args
 
@@ -31,11 +33,12 @@ from orchestrator.model.chain import Chain
 from orchestrator.model.ledger import Resource
 from orchestrator.model.plan import Instance, Placement, step_on
 from orchestrator.steering.packets import Claim
-from orchestrator.steering.paths import RenderedPath, Segment
+from orchestrator.steering.paths import RenderedPath, Segment, plain_segment
 from orchestrator.steering.rules import Meter
 from orchestrator.store.interface import Changes, StoreError
 
 Document = dict[str, Any]
+_PLAIN = Segment("", 0, "", 0)[5:]
 
 
 def encode(records: Mapping[RecordKey, Record | None]) -> Changes:
@@ -47,12 +50,14 @@ def encode(records: Mapping[RecordKey, Record | None]) -> Changes:
 
 def decode(changes: Changes) -> dict[RecordKey, Record | None]:
     records: dict[RecordKey, Record | None] = {}
+    branches = cache(_read_segment)  # Neighbour routes share most of their segments.
     for key, document in changes.items():
         kind, _, name = key.partition("/")
         try:
             if kind not in get_args(Kind):
                 raise ValueError("its kind is unknown")
-            records[cast(Kind, kind), name] = None if document is None else _read(kind, document)
+            record = None if document is None else _read(kind, document, branches)
+            records[cast(Kind, intern(kind)), intern(name)] = record
         except (KeyError, TypeError, ValueError) as error:
             raise StoreError(f"the stored record {key!r} is damaged: {error!r}") from None
     return records
@@ -148,6 +153,8 @@ def _write_path(path: RenderedPath) -> list[Any]:
 
 
 def _write_segment(segment: Segment) -> list[Any]:
+    if segment[5:] == _PLAIN:
+        return list(segment[:5])
     more = _added(
         passage=segment.passage != "label" and segment.passage,
         reply=segment.reply,
@@ -159,17 +166,17 @@ def _write_segment(segment: Segment) -> list[Any]:
     return [*ends, segment.label, *([more] if more else [])]
 
 
-def _read(kind: str, document: Document) -> Record:
+def _read(kind: str, document: Document, branches: Callable[..., Segment]) -> Record:
     match kind:
         case "chain":
-            return _read_state(document, _read_chain(document["chain"]))
+            return _read_state(document, _read_chain(document["chain"]), _read_segment)
         case "pending":
             state = document["record"]
-            return Pending(state and _read_state(state, _read_chain(state["chain"])))
+            return Pending(state and _read_state(state, _read_chain(state["chain"]), _read_segment))
         case "batch":
             return Committed()
         case "neighbours":
-            return _read_state(document, neighbour_route(*document["ends"]))
+            return _read_state(document, neighbour_route(*document["ends"]), branches)
         case "instance":
             instance = Instance(
                 id=document["id"],
@@ -220,12 +227,12 @@ def _read_chain(document: Document) -> Chain:
     return replace(chain, source_host=source, destination_host=destination)
 
 
-def _read_state(document: Document, chain: Chain) -> PathRecord:
+def _read_state(document: Document, chain: Chain, segment: Callable[..., Segment]) -> PathRecord:
     return PathRecord(
         chain=chain,
         number=document["number"],
-        serving=document["serving"] and _read_version(document["serving"], chain),
-        previous=tuple(_read_version(version, chain) for version in document["previous"]),
+        serving=document["serving"] and _read_version(document["serving"], chain, segment),
+        previous=tuple(_read_version(version, chain, segment) for version in document["previous"]),
         reason=document["reason"],
         unconfirmed=document.get("unconfirmed", False),
         kept=tuple(
@@ -235,7 +242,9 @@ def _read_state(document: Document, chain: Chain) -> PathRecord:
     )
 
 
-def _read_version(document: Document, wanted: Chain) -> VersionRecord:
+def _read_version(
+    document: Document, wanted: Chain, segment: Callable[..., Segment]
+) -> VersionRecord:
     chain = _read_chain(document["chain"]) if document["chain"] else wanted
     placement = Placement(
         chain=chain.without(frozenset(document["bypassed"])) if document["bypassed"] else chain,
@@ -243,14 +252,16 @@ def _read_version(document: Document, wanted: Chain) -> VersionRecord:
         links=tuple(map(intern, document["links"])),
         steps=tuple(step_on(function, hop, ids) for function, hop, *ids in document["steps"]),
     )
-    paths = tuple(_read_path(*path) for path in document["lanes"])
+    paths = tuple([_read_path(segment, *path) for path in document["lanes"]])
     return VersionRecord(chain=chain, placement=placement, paths=paths, rank=document["rank"])
 
 
-def _read_path(start: str, segments: list[Any], meter: list[int] | None) -> RenderedPath:
+def _read_path(
+    segment: Callable[..., Segment], start: str, segments: list[Any], meter: list[int] | None
+) -> RenderedPath:
     return RenderedPath(
-        start=start,
-        segments=tuple(_read_segment(*segment) for segment in segments),
+        start=intern(start),
+        segments=tuple(starmap(segment, segments)),
         meter=Meter(id=meter[0], kbit_per_second=meter[1], burst_kbit=meter[2]) if meter else None,
     )
 
@@ -258,7 +269,7 @@ def _read_path(start: str, segments: list[Any], meter: list[int] | None) -> Rend
 def _read_segment(
     node: str, out: int, to: str, into: int, label: int, more: Document | None = None
 ) -> Segment:
-    segment = Segment(node=intern(node), out_port=out, to=intern(to), in_port=into, label=label)
+    segment = plain_segment(intern(node), out, intern(to), into, label)
     if more is None:
         return segment
     return segment._replace(

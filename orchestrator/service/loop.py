@@ -31,6 +31,7 @@ from orchestrator.placement.online import is_custom
 from orchestrator.service.clocks import LongestDelay, SteadyClock
 from orchestrator.service.effects import Finished, Term, Workers
 from orchestrator.service.encoding import decode
+from orchestrator.service.garbage import Collector
 from orchestrator.service.reads import Reads
 from orchestrator.service.settings import Settings
 from orchestrator.service.slices import Pause, SlicedWork, Work
@@ -97,7 +98,7 @@ class Writer:
             self._allocator = AllocatorProcess(settings.method, settings.allocator_timeout)
         self._has_news, self.heard_store = threading.Event(), threading.Event()
         self.scenario, self.stored, self.reads = scenario, StoreCopy(), Reads(self._wake)
-        self.delay = LongestDelay()
+        self.delay, self._collector = LongestDelay(), Collector()
         self.leadership = Leadership(False, None, problem="the controller is starting")
         self._announced = self.leadership
         self.term: Term | None = None
@@ -117,6 +118,7 @@ class Writer:
         self._has_led = self._stopped = False
 
     def start(self) -> None:
+        self._collector.take_over()
         self.reads.open()
         self._thread.start()
         self._store.campaign(self._settings.api_address, self._announce, self._pass_on)
@@ -129,6 +131,7 @@ class Writer:
         with self._stepping:
             self._resign("the controller is stopping")
         self.reads.close()
+        self._collector.hand_back()
         if self._allocator:
             self._allocator.close()
 
@@ -169,6 +172,10 @@ class Writer:
                     self._surviving(self._take, self._inbox.popleft()[0])
                 self._surviving(self._step)
                 self.reads.serve(self._is_hurrying())
+                if self.heard_store.is_set():
+                    self._collector.tend(len(self.stored.records), self._is_idle())
+                else:
+                    self._collector.note_loading()
                 now = time.monotonic()
                 self.delay.add(now - since, now)
 
@@ -179,6 +186,10 @@ class Writer:
         if self.term and self.term.clock.is_running and self.term.leads():
             seconds = min(max(0.0, self.term.controller.next_due() - self.term.clock()), 0.2)
         return min(seconds, self.reads.seconds_to_next(is_hurrying))
+
+    def _is_idle(self) -> bool:
+        is_working = self._work or self._inbox or self._reloaded
+        return not is_working and (self.term is None or self.term.controller.is_quiet())
 
     def _is_hurrying(self) -> bool:
         term = self.term

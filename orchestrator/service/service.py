@@ -1,7 +1,6 @@
 """The running controller, as the API and the OpenFlow side call it."""
 
 import asyncio
-import gc
 import itertools
 import time
 from collections.abc import Callable, Iterator
@@ -84,8 +83,6 @@ class Service:
     def start(self) -> None:
         """Seek the lead. Raises if the stored state is damaged or does not suit the scenario."""
         warm_up()
-        # Nearly all objects are long-lived rules, which the default thresholds scan over and over.
-        gc.set_threshold(50_000, 20, 20)
         self._writer.start()
         self._writer.heard_store.wait(FIRST_WORD_SECONDS)
         if isinstance(self._writer.fatal, ForeignStoreError):

@@ -2,9 +2,9 @@
 
 from collections.abc import Mapping
 
+from orchestrator.control.chains.chain_ids import ChainIds
 from orchestrator.control.messages.records import PathRecord, Record, RecordKey
 from orchestrator.control.messages.views import ChainView, Event, Page
-from orchestrator.control.status.chain_ids import ChainIds
 from orchestrator.control.status.snapshot import stored_chain
 
 

@@ -1,6 +1,6 @@
 """Which chains ask for the same packets, with nothing to decide between them."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Sequence
 from itertools import product
 from typing import Generic, NamedTuple, TypeVar
 
@@ -79,6 +79,9 @@ class Overlap(NamedTuple):
 
 _Cell = tuple[int, int]
 """The bucket of a flow spec's first source port, and that of its first destination port."""
+_Filed = tuple[K, int, Chain, FlowSpec]
+"""The caller's key, and a flow spec's place among those of its chain."""
+_FEW = 4
 
 
 class _ByPort(Generic[K]):
@@ -87,31 +90,48 @@ class _ByPort(Generic[K]):
     Each shelf has the ranges of about one size on each side, in buckets of that size.
     """
 
-    __slots__ = ("shelves",)
+    __slots__ = ("_few", "_shelves")
 
     def __init__(self) -> None:
-        self.shelves: dict[_Cell, dict[_Cell, dict[tuple[K, int], tuple[Chain, FlowSpec]]]] = {}
+        self._few: tuple[_Filed[K], ...] = ()
+        """All of them, until they are too many to look through."""
+        self._shelves: dict[_Cell, dict[_Cell, dict[tuple[K, int], _Filed[K]]]] | None = None
 
-    def add(self, key: tuple[K, int], chain: Chain, spec: FlowSpec) -> None:
-        sizes, cell = _place(spec)
-        self.shelves.setdefault(sizes, {}).setdefault(cell, {})[key] = chain, spec
+    def __bool__(self) -> bool:
+        return bool(self._few or self._shelves)
+
+    def add(self, new: _Filed[K]) -> None:
+        self._few += (new,)
+        if self._shelves or len(self._few) > _FEW:
+            self._shelves = self._shelves or {}
+            for each in self._few:
+                sizes, cell = _place(each[3])
+                self._shelves.setdefault(sizes, {}).setdefault(cell, {})[each[:2]] = each
+            self._few = ()
 
     def remove(self, key: tuple[K, int], spec: FlowSpec) -> None:
+        if not self._shelves:
+            self._few = tuple([each for each in self._few if each[:2] != key])
+            return
         sizes, cell = _place(spec)
-        shelf = self.shelves[sizes]
+        shelf = self._shelves[sizes]
         del shelf[cell][key]
         if not shelf[cell]:
             del shelf[cell]
         if not shelf:
-            del self.shelves[sizes]
+            del self._shelves[sizes]
 
-    def near(self, spec: FlowSpec) -> Iterator[tuple[tuple[K, int], tuple[Chain, FlowSpec]]]:
-        for (i, j), shelf in self.shelves.items():
+    def near(self, spec: FlowSpec) -> Sequence[_Filed[K]]:
+        if not self._shelves:
+            return self._few
+        found: list[_Filed[K]] = []
+        for (i, j), shelf in self._shelves.items():
             sources, targets = _buckets(spec.source_port, i), _buckets(spec.destination_port, j)
             is_few = len(sources) * len(targets) < len(shelf)
             for cell in product(sources, targets) if is_few else shelf:
                 if cell in shelf:
-                    yield from shelf[cell].items()
+                    found += shelf[cell].values()
+        return found
 
 
 def _place(spec: FlowSpec) -> tuple[_Cell, _Cell]:
@@ -136,7 +156,7 @@ class MatchIndex(Generic[K]):
     def add(self, key: K, chain: Chain, specs: list[FlowSpec]) -> None:
         self._filed[key] = chain, specs
         for i, spec in enumerate(specs):
-            self._regions.ensure(region_of(chain, spec), _ByPort).add((key, i), chain, spec)
+            self._regions.ensure(region_of(chain, spec), _ByPort).add((key, i, chain, spec))
 
     def discard(self, key: K) -> None:
         if key not in self._filed:
@@ -145,7 +165,7 @@ class MatchIndex(Generic[K]):
         for i, spec in enumerate(specs):
             holders = self._regions[region := region_of(chain, spec)]
             holders.remove((key, i), spec)
-            if not holders.shelves:
+            if not holders:
                 self._regions.remove(region)
 
     def overlaps(
@@ -154,7 +174,7 @@ class MatchIndex(Generic[K]):
         """Yield the overlaps with other chains that priority does not settle, or all of them."""
         for spec in specs:
             for _, holders in self._regions.overlapping(region_of(chain, spec)):
-                for (key, _), (other, theirs) in holders.near(spec):
+                for key, _, other, theirs in holders.near(spec):
                     rivals = other.priority == chain.priority or any_priority
                     rivals = rivals or (spec.translated and theirs.translated)
                     if rivals and spec.meets(theirs) and other.id != chain.id:
@@ -177,4 +197,4 @@ def flaw(chain: Chain, specs: list[FlowSpec]) -> str | None:
 
 
 def region_of(chain: Chain, spec: FlowSpec) -> Region:
-    return Region.of(ingress(chain, spec), spec.source, spec.destination)
+    return spec.region or Region.of(ingress(chain, spec), spec.source, spec.destination)

@@ -8,11 +8,13 @@ from typing import Literal, NamedTuple
 
 from orchestrator.steering.features import Feature, supported
 from orchestrator.steering.fields import TRANSPORTS, overlap
+from orchestrator.steering.label_rules import LabelRules
 from orchestrator.steering.pipeline import (
     CHAINS,
     CLASSIFY,
     DROP_THE_REST,
     EXIT_ERRORS,
+    LABELS,
     PORTS,
     REFUSE_MULTICAST,
     RELAY_NEIGHBOURS,
@@ -25,7 +27,8 @@ _PORTS = {f"{name}_{end}" for name in TRANSPORTS.values() for end in ("src", "ds
 
 Item = Rule | Meter | Group
 Key = RuleKey | int | tuple[int]
-"""That of a rule, of a meter, or of a group."""
+"""That of a rule, of a meter, or of a group. A rule for a port and a tag has a `label_key`."""
+_ITEMS = Rule, Meter, Group
 
 
 class Change(NamedTuple):
@@ -45,9 +48,13 @@ class Update(NamedTuple):
 
 
 def key_of(item: Item) -> Key:
-    if isinstance(item, Rule):
-        return item[:3]
-    return item.id if isinstance(item, Meter) else (item.id,)
+    if not isinstance(item, Rule):
+        return item.id if isinstance(item, Meter) else (item.id,)
+    if item.priority == LABELS and item.table == PORTS and len(item.match) == 2:
+        (first, port), (second, tag) = item.match
+        if first == "in_port" and second == "vlan_vid" and type(port) is int and type(tag) is int:
+            return ~(port << 16 | tag)
+    return item[:3]
 
 
 class DesiredTable:
@@ -57,8 +64,10 @@ class DesiredTable:
     one that would forward the packets of a classifier entry that the switch refuses.
     """
 
-    def __init__(self) -> None:
-        self.items: dict[Key, Item] = {}
+    def __init__(self, node: str = "", is_unread: bool = False) -> None:
+        """While it `is_unread`, which is until the first `difference`, no changes are noted."""
+        self._node, self._is_unread = node, is_unread
+        self._claims: dict[Key, Item | LabelRules] = {}
         self.lacks: set[Feature] = set()
         """Change it only before a `difference`."""
         self.holes: dict[Key, str] = {}
@@ -67,31 +76,53 @@ class DesiredTable:
         """The rules beneath those."""
         self.absent: set[Key] = set()
         """Refused, and not sent again since."""
-        self._covered: dict[Key, list[Item]] = {}
+        self._covered: dict[Key, list[Item | LabelRules]] = {}
         self._before: dict[Key, Item | None] = {}
         self._holes_changed = False
 
+    def __len__(self) -> int:
+        return len(self._claims)
+
+    def __contains__(self, key: Key) -> bool:
+        return key in self._claims
+
+    def __iter__(self) -> Iterator[Item]:
+        return filter(None, map(self.get, self._claims))
+
+    def get(self, key: Key) -> Item | None:
+        claim = self._claims.get(key)
+        if claim is None or isinstance(claim, _ITEMS):
+            return claim
+        assert isinstance(key, int)
+        return claim.rule(self._node, key)
+
     def claim(self, item: Item) -> None:
-        key = key_of(item)
-        if (current := self.items.get(key)) is None:
-            self._before.setdefault(key, None)
-        else:
-            if current is not item or key in self.absent:
-                self._note_change(key)
-            self._covered.setdefault(key, []).append(current)
-        self.items[key] = item
+        self.claim_key(key_of(item), item)
 
     def release(self, item: Item) -> None:
-        key = key_of(item)
-        covered = self._covered.pop(key, [])
-        if self.items[key] is item:
-            self._note_change(key)
-            if covered:
-                self.items[key] = covered.pop()
-            else:
-                del self.items[key]
+        self.release_key(key_of(item), item)
+
+    def claim_key(self, key: Key, claim: Item | LabelRules) -> None:
+        if (current := self._claims.get(key)) is None:
+            if not self._is_unread:
+                self._before.setdefault(key, None)
         else:
-            del covered[next(i for i, each in enumerate(covered) if each is item)]
+            if current is not claim or key in self.absent:
+                self._note_change(key)
+            self._covered.setdefault(key, []).append(current)
+        self._claims[key] = claim
+
+    def release_key(self, key: Key, claim: Item | LabelRules) -> None:
+        covered = self._covered.pop(key, [])
+        if self._claims[key] is not claim:
+            del covered[next(i for i, each in enumerate(covered) if each is claim)]
+        elif not covered:
+            self._note_change(key)
+            del self._claims[key]
+        else:
+            if covered[-1] is not claim or key in self.absent:
+                self._note_change(key)
+            self._claims[key] = covered.pop()
         if covered:
             self._covered[key] = covered
 
@@ -100,7 +131,7 @@ class DesiredTable:
         key = key_of(item)
         if key in self._before:
             self._before[key] = None
-        if key in self.items:
+        if key in self._claims:
             self.absent.add(key)
             if isinstance(item, Rule) and leaves_a_hole(item):
                 self.holes[key], self._holes_changed = why, True
@@ -129,18 +160,19 @@ class DesiredTable:
 
     def difference(self, found: Iterable[Item], ignored: Collection[Key] = ()) -> Update:
         """Return the changes that turn what a switch holds into what it should."""
-        actual = {key_of(item): item for item in found}
-        if not (self.holes or self.withheld or self.lacks) and actual == self.items:
+        self._is_unread, actual = False, {key_of(item): item for item in found}
+        is_as_claimed = len(actual) == len(self) and [*map(self.get, actual)] == [*actual.values()]
+        if is_as_claimed and not (self.holes or self.withheld or self.lacks):
             self.absent.intersection_update(ignored)
             return Update((), frozenset())
-        keys = [*self.items, *(key for key in actual if key not in self.items)]
+        keys = [*self._claims, *(key for key in actual if key not in self._claims)]
         for key in [key for key in self.holes if key in actual and key not in ignored]:
             self.note_success(actual[key])
         self.absent.intersection_update(ignored)
         return _update((actual.get(k), self._to_send(k)) for k in keys if k not in ignored)
 
     def _to_send(self, key: Key) -> Item | None:
-        item = self.items.get(key)
+        item = self.get(key)
         if self.withheld and key in self.withheld:
             return None
         if self.lacks and isinstance(item, Rule):
@@ -148,18 +180,18 @@ class DesiredTable:
         return item
 
     def _note_change(self, key: Key) -> None:
-        if key not in self._before:
+        if not (self._is_unread or key in self._before):
             self._before[key] = None if key in self.absent else self._to_send(key)
 
     def _withhold(self) -> None:
         if why := next(iter(self.holes.values()), None):
             # A drop rule that is to close a hole is one itself, until the switch has taken it.
             for key, old in self._before.items():
-                rule = self.items.get(key)
+                rule = self._claims.get(key)
                 if old is None and isinstance(rule, Rule) and rule.drops and leaves_a_hole(rule):
                     self.holes.setdefault(key, why)
-        self.holes = {key: why for key, why in self.holes.items() if key in self.items}
-        rules = [item for item in self.items.values() if isinstance(item, Rule)]
+        self.holes = {key: why for key, why in self.holes.items() if key in self._claims}
+        rules = [item for item in self._claims.values() if isinstance(item, Rule)]
         holes = [rule for rule in rules if rule.key in self.holes]
         withheld: dict[Key, Rule] = {rule.key: rule for rule in beneath(holes, rules)}
         for key in [k for k in self.withheld | withheld if (k in withheld) != (k in self.withheld)]:

@@ -83,9 +83,9 @@ def _specs(chain: Chain, reply: bool, addresses: Addresses) -> Iterator[FlowSpec
         if spec.reply == reply:
             version, outside = spec.source.version, chain.translated_source
             for source in within(addresses.at(ingress(chain, spec)), spec.source, version):
-                yield spec._replace(source=source)
+                yield spec._replace(source=source, region=None)
             if not reply and outside and outside.version == version:
-                yield spec._replace(source=outside, source_port=None)
+                yield spec._replace(source=outside, source_port=None, region=None)
 
 
 def own_rules(exit: Exit) -> Iterator[Rule]:

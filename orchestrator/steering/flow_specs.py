@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from enum import IntEnum
+from functools import lru_cache
 from itertools import product
 from typing import NamedTuple
 
@@ -10,12 +11,15 @@ from orchestrator.model.match import PortRange, Prefix, ports_meet
 from orchestrator.steering.addresses import Addresses, hull, shared, within
 from orchestrator.steering.fields import ICMP, ICMPV6, TRANSPORTS, ip
 from orchestrator.steering.pipeline import CHAINS
+from orchestrator.steering.regions import Region
 from orchestrator.steering.rules import Fields, fields
 
 MAX_ENTRIES = 4096
 """Classifier entries for one chain."""
 PORT_MASK = 0xFFFF
 _LEVELS = 8
+_End = tuple[str, str | None, Prefix | None]
+"""A node, the name of a host of it, and the prefix that a match limits it to."""
 
 
 class Level(IntEnum):
@@ -53,6 +57,8 @@ class FlowSpec(NamedTuple):
     reply: bool = False
     translated: bool = False
     """The destination is a NAT's address."""
+    region: Region | None = None
+    """Where the indexes file it, if that has been worked out."""
 
     @property
     def has_ports(self) -> bool:
@@ -83,26 +89,55 @@ class ClassifierEntry(NamedTuple):
     match: Fields
 
 
+@lru_cache(1 << 9)
 def flow_specs(chain: Chain, addresses: Addresses) -> list[FlowSpec]:
-    """Return what the chain takes at its source and, if symmetric, at its destination."""
-    match, found = chain.match, []
-    only = match.version
+    """Return what the chain takes at its source and, if symmetric, at its destination.
+
+    An admission asks several times, so the list is shared and must not be changed.
+    """
+    match, only = chain.match, chain.match.version
     protocol = ICMPV6 if (only, match.protocol) == (6, ICMP) else match.protocol
     only = only or {ICMP: 4, ICMPV6: 6}.get(protocol or 0)
-    ports = match.source_port, match.destination_port
-    start, end = (chain.source, chain.source_host), (chain.destination, chain.destination_host)
+    start = chain.source, chain.source_host, match.source_prefix
+    end = chain.destination, chain.destination_host, match.destination_prefix
+    near, far = match.source_port, match.destination_port
+    # A NAT may change the source port too, so its replies are known by the rest.
+    ports = {(False, False): (near, far), (True, False): (far, near), (True, True): (far, None)}
+    return [
+        FlowSpec(source, target, protocol, *ports[reply, translated], reply, translated, region)
+        for source, target, _, _, _, reply, translated, region in _between(
+            start, end, only, chain.symmetric, chain.translated_source, addresses
+        )
+    ]
+
+
+@lru_cache(1 << 9)
+def _between(
+    start: _End,
+    end: _End,
+    only: int | None,
+    symmetric: bool,
+    outside: Prefix | None,
+    addresses: Addresses,
+) -> list[FlowSpec]:
+    """Return the flow specs of a chain for every protocol. Many chains have the same ends."""
+
+    def spec(source: Prefix, target: Prefix, reply: bool, translated: bool = False) -> FlowSpec:
+        region = Region.of(end[0] if reply else start[0], source, target)
+        return FlowSpec(source, target, None, None, None, reply, translated, region)
+
+    found = []
     for version in [only] if only else [4, 6]:
-        sources = within(addresses.at(*start), match.source_prefix, version)
-        targets = within(addresses.at(*end), match.destination_prefix, version)
+        sources = within(addresses.at(*start[:2]), start[2], version)
+        targets = within(addresses.at(*end[:2]), end[2], version)
         if not sources or not targets:
             continue
-        for near in addresses.spanning(sources, *start):
-            found += [FlowSpec(near, target, protocol, *ports) for target in targets]
-        for far in addresses.spanning(targets, *end) if chain.symmetric else ():
-            found += [FlowSpec(far, s, protocol, ports[1], ports[0], reply=True) for s in sources]
-            # A NAT may change the source port too, so replies are known by the rest.
-            if (outside := chain.translated_source) and outside.version == version:
-                found.append(FlowSpec(far, outside, protocol, ports[1], None, True, True))
+        for near in addresses.spanning(sources, *start[:2]):
+            found += [spec(near, target, False) for target in targets]
+        for far in addresses.spanning(targets, *end[:2]) if symmetric else ():
+            found += [spec(far, source, True) for source in sources]
+            if outside and outside.version == version:
+                found.append(spec(far, outside, True, True))
     return found
 
 
@@ -137,7 +172,7 @@ def coarsened(specs: list[FlowSpec], detail: Detail) -> dict[FlowSpec, FlowSpec]
             ports = (ports[0], None) if spec.reply else (None, ports[1])
         destination = hulls.get(_group(spec), spec.destination)
         result[spec] = spec._replace(
-            destination=destination, source_port=ports[0], destination_port=ports[1]
+            destination=destination, source_port=ports[0], destination_port=ports[1], region=None
         )
     return result
 

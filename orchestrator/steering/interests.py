@@ -1,7 +1,6 @@
 """What the chains of one region ask of its shared entries, kept so that thousands cost little."""
 
 from bisect import bisect_left, insort
-from collections import Counter
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -46,42 +45,60 @@ class _Shelf:
         self.holders: dict[tuple[Treatment, bool], list[_Entry]] = {}
         """By treatment and whether it works. The first speaks for the rest."""
         self.ranked: list[tuple[_Rank, Interest]] = []
-        self.priorities: Counter[int] = Counter()
+        self.priorities: dict[int, int] = {}
 
 
 class Interests:
     """The interests of one region. Of those that differ only in priority, the highest counts."""
 
-    __slots__ = ("_shelves", "one_way")
+    __slots__ = ("_only", "_shelves", "one_way", "one_way_source")
 
     def __init__(self) -> None:
-        self._shelves: dict[tuple[int | None, bool], _Shelf] = {}
-        self.one_way: dict[str, int] = {}
-        """The sources of the one-way chains whose ICMP errors enter here, with their number."""
+        self._only: tuple[Interest, Holder] | None = None
+        """Most regions have just one, and need no shelves."""
+        self._shelves: dict[tuple[int | None, bool], _Shelf] | None = None
+        self.one_way, self.one_way_source = 0, ""
+        """How many one-way chains' ICMP errors enter here, and the node that those go to."""
 
     def __bool__(self) -> bool:
-        return bool(self._shelves or self.one_way)
+        return bool(self._only or self._shelves or self.one_way)
 
     def __iter__(self) -> Iterator[Interest]:
+        if not self._shelves:
+            return iter(self._only[:1] if self._only else ())
+        found = []
         for (protocol, has_ports), shelf in self._shelves.items():
-            yield from (interest for _, interest in shelf.ranked[:MAX_TREATMENTS])
+            found += [interest for _, interest in shelf.ranked[:MAX_TREATMENTS]]
             if len(shelf.ranked) > MAX_TREATMENTS:
-                yield Interest(protocol, has_ports, max(shelf.priorities), _UNKNOWN, False)
+                found.append(Interest(protocol, has_ports, max(shelf.priorities), _UNKNOWN, False))
+        return iter(found)
 
-    def kinds(self) -> Iterator[tuple[int | None, bool]]:
-        """Yield the protocol of each kind of interest, and whether it has ports."""
-        return iter(self._shelves)
+    def kinds(self) -> list[tuple[int | None, bool]]:
+        """Return the protocol of each kind of interest, and whether it has ports."""
+        return [self._only[0][:2]] if self._only else list(self._shelves or ())
 
     def holder(self, interest: Interest) -> Holder | None:
         """Return the one that speaks for an interest. Those past the limit have none."""
+        if not self._shelves:
+            return self._only[1] if self._only else None
         entries = self._shelves[interest[:2]].holders.get(interest[3:])
         return entries[0][2] if entries else None
 
     def add(self, interest: Interest, holder: Holder) -> bool:
         """Tell whether that changes what the region yields."""
+        if not self._shelves:
+            if self._only is None:
+                self._only = interest, holder
+                return True
+            only, self._only, self._shelves = self._only, None, {}
+            self._shelve(*only)
+        return self._shelve(interest, holder)
+
+    def _shelve(self, interest: Interest, holder: Holder) -> bool:
+        assert self._shelves is not None
         shelf = self._shelves.get(interest[:2]) or self._shelves.setdefault(interest[:2], _Shelf())
         entries, entry = shelf.holders.setdefault(interest[3:], []), _entry(interest, holder)
-        shelf.priorities[interest.priority] += 1
+        shelf.priorities[interest.priority] = shelf.priorities.get(interest.priority, 0) + 1
         if is_first := not entries or entry[:2] < entries[0][:2]:
             if entries:
                 del shelf.ranked[bisect_left(shelf.ranked, (_rank(interest, entries[0]),))]
@@ -91,6 +108,9 @@ class Interests:
 
     def remove(self, interest: Interest, holder: Holder) -> bool:
         """Tell whether that changes what the region yields."""
+        if not self._shelves:
+            self._only = None
+            return True
         shelf = self._shelves[interest[:2]]
         entries = shelf.holders[interest[3:]]
         place = bisect_left(entries, _entry(interest, holder)[:2])

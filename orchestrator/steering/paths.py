@@ -95,6 +95,16 @@ class Segment(NamedTuple):
         return Segment(*ends, self.label, self.passage, reply, macs)
 
 
+def plain_segment(node: str, out_port: int, to: str, in_port: int, label: int) -> Segment:
+    """Make a segment with a VLAN label, quickly. All share the objects of their numbers."""
+    number = _NUMBERS[label] if 0 <= label < len(_NUMBERS) else label
+    values = node, out_port, to, in_port, number, "label", False, None, (), 0
+    return tuple.__new__(Segment, values)
+
+
+_NUMBERS = tuple(range(VLAN_PRESENT))
+
+
 def spread_over(members: Sequence[Segment], group: int) -> Segment:
     return Segment(*members[0][:4], UNTAGGED, members[0].passage, False, None, (*members,), group)
 
@@ -134,13 +144,13 @@ def drop_rule(entry: ClassifierEntry, cookie: int) -> Rule:
 def transit_rules(path: RenderedPath, cookie: int, both_ways: bool) -> Iterator[tuple[str, Rule]]:
     """Yield the rules that end each segment, with their node, from the egress backwards.
 
-    Those that follow a routed instance depend on other chains, and are in `exits`.
+    Those between two labelled segments are in `label_rules`. Those that follow a routed instance
+    depend on other chains, and are in `exits`.
     """
-    following = None
+    is_last_plain = True
     for i, segment in reversed(list(enumerate(path.segments))):
-        after, following = following, segment
-        if _is_plain(segment) and (after is None or _is_plain(after)):
-            yield segment.to, label_rule(segment, after, cookie)
+        goes_on_plainly, is_last_plain = is_last_plain, is_plain(segment)
+        if is_last_plain and goes_on_plainly:
             continue
         for part in segment.parts if segment.passage in ("label", "mark") else ():
             actions, goto = onward(part, path.segments[i + 1 :])
@@ -151,30 +161,11 @@ def transit_rules(path: RenderedPath, cookie: int, both_ways: bool) -> Iterator[
                 yield part.to, Rule(PORTS, OTHER_MARKS, others, cookie=SHARED)
 
 
-def label_rule(segment: Segment, after: Segment | None, cookie: int) -> Rule:
-    """Return the rule between two labelled segments, or after a last one.
-
-    Nearly all rules are of this kind, so they are made quickly and share their parts.
-    """
-    match = _field("in_port", segment.in_port), _field("vlan_vid", VLAN_PRESENT | segment.label)
-    if after is None:
-        return Rule(PORTS, LABELS, match, _POP_ONLY, DELIVER, None, cookie)
-    port = IN_PORT if segment.in_port == after.out_port else after.out_port
-    actions = action("vlan_vid", VLAN_PRESENT | after.label), action("output", port)
-    return Rule(PORTS, LABELS, match, actions, None, None, cookie)
-
-
-_POP_ONLY = (POP,)
-action = lru_cache(1 << 14)(Action)
+action = lru_cache(1 << 13)(Action)
 """Makes an action, or finds it made."""
 
 
-@lru_cache(1 << 14)
-def _field(name: str, value: int) -> tuple[str, int]:
-    return name, value
-
-
-def _is_plain(segment: Segment) -> bool:
+def is_plain(segment: Segment) -> bool:
     return segment.label != UNTAGGED and segment.passage == "label"
 
 

@@ -141,4 +141,5 @@ class RegionIndex(Generic[V]):
 
 
 def _leading(prefix: Prefix) -> tuple[int, int]:
-    return prefix.prefixlen, int(prefix.network_address) >> prefix.max_prefixlen - prefix.prefixlen
+    length = prefix.prefixlen
+    return length, int(prefix.network_address) >> prefix.max_prefixlen - length

@@ -1,5 +1,6 @@
 """OpenFlow 1.3 rules, meters and groups as plain data. Every value is an integer."""
 
+from functools import lru_cache
 from typing import NamedTuple
 
 OWNER = 0x5FC0 << 48
@@ -19,7 +20,8 @@ IN_PORT = 0xFFFFFFF8
 CONTROLLER = 0xFFFFFFFD
 VLAN_PRESENT = 0x1000
 
-Fields = tuple[tuple[str, int | tuple[int, int]], ...]
+Field = tuple[str, int | tuple[int, int]]
+Fields = tuple[Field, ...]
 """OXM fields as Ryu names them, sorted by name: each a value, or a value and a partial mask."""
 
 
@@ -89,4 +91,10 @@ class Group(NamedTuple):
 
 
 def fields(**values: int | tuple[int, int]) -> Fields:
-    return tuple(sorted(values.items()))
+    return tuple(map(_shared, sorted(values.items())))
+
+
+@lru_cache(1 << 13)
+def _shared(field: Field) -> Field:
+    """Return an equal field that other rules already hold, if there is a recent one."""
+    return field

@@ -61,10 +61,8 @@ class SharedEntries:
         for slot, interest in self._interests(holder):
             interests = self._indexes[slot[0]].ensure(slot[1], Interests)
             if isinstance(interest, OneWay):
-                count = interests.one_way[interest.source] = (
-                    interests.one_way.get(interest.source, 0) + 1
-                )
-                is_news = count == 1
+                interests.one_way += 1
+                interests.one_way_source, is_news = interest.source, interests.one_way == 1
             else:
                 is_news = interests.add(interest, holder)
             if is_news:
@@ -74,9 +72,8 @@ class SharedEntries:
         for slot, interest in self._interests(holder):
             interests = self._indexes[slot[0]][slot[1]]
             if isinstance(interest, OneWay):
-                interests.one_way[interest.source] -= 1
-                if is_news := not interests.one_way[interest.source]:
-                    del interests.one_way[interest.source]
+                interests.one_way -= 1
+                is_news = not interests.one_way
             else:
                 is_news = interests.remove(interest, holder)
             if is_news:
@@ -114,7 +111,7 @@ class SharedEntries:
         if path:
             self._routes[node, far] = path
         for region, interests in self._indexes["errors"].at(node):
-            if far in interests.one_way:
+            if interests.one_way and interests.one_way_source == far:
                 self._touch(("errors", region))
 
     def take_changes(self) -> Iterator[tuple[Slot, list[Rule]]]:
@@ -230,7 +227,7 @@ class SharedEntries:
     def _has_only_tcp_ports(self, region: Region) -> bool:
         """No entry then matches a fragment, and none is to. This is the usual case, made quick."""
         near = self._indexes["fragments"].overlapping(region, inner=False)
-        return len(near) == 1 and list(near[0][1].kinds()) == [(TCP, True)]
+        return len(near) == 1 and near[0][1].kinds() == [(TCP, True)]
 
     def _error_rules(self, region: Region, owners: list[Candidate]) -> Iterable[Rule]:
         """Carry the errors that no chain's match takes, under the same rule as fragments.
@@ -251,9 +248,9 @@ class SharedEntries:
             return self._carry("errors", carriers, entries(_ERRORS))
         if working:
             return self._carry("errors", working, entries(_TOO_BIG))
-        for source in self._indexes["errors"][region].one_way:
-            if path := self._routes.get((region.node, source)):
-                return entry_rules(path, entries(_TOO_BIG), SHARED)
+        own = self._indexes["errors"][region]
+        if own.one_way and (path := self._routes.get((region.node, own.one_way_source))):
+            return entry_rules(path, entries(_TOO_BIG), SHARED)
         return ()
 
     def _carry(

@@ -51,7 +51,7 @@ class Store(Protocol):
         After an error or a crash, any prefix of the changes may have been written.
         """
 
-    def load(self) -> dict[str, Record]:
+    def load(self) -> Mapping[str, Record]:
         """Return every record."""
 
     def close(self) -> None:

@@ -1,6 +1,10 @@
 """Keys and records as bytes. Both stores share this, so whatever one holds fits the other."""
 
 import json
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+
+from pydantic_core import from_json, to_json
 
 from orchestrator.store.interface import FORMAT_VERSION, Changes, Record, StoreError
 
@@ -31,6 +35,8 @@ def encode(changes: Changes) -> Encoded:
 
 def _to_json(record: Record) -> bytes:
     """Write text as it is. Escapes are longer, and would join two lone surrogates into one."""
+    with suppress(ValueError):  # The quicker encoder refuses a lone surrogate.
+        return to_json(record)
     text = json.dumps(record, separators=(",", ":"), ensure_ascii=False)
     return text.encode(errors="surrogatepass")
 
@@ -44,12 +50,38 @@ def decode_key(name: bytes, store: str) -> str:
 
 def decode_record(key: str, value: bytes, store: str) -> Record:
     try:
-        record = json.loads(value)
+        record = _from_json(value)
     except (ValueError, RecursionError):
         record = None
     if not isinstance(record, dict):
         raise damaged(store, f"the record {key[:80]!r} is not a JSON object")
     return record
+
+
+def _from_json(value: bytes) -> object:
+    try:
+        return from_json(value)
+    except ValueError:  # The quicker decoder refuses a lone surrogate.
+        return json.loads(value)
+
+
+class Undecoded(Mapping[str, Record]):
+    """Records that are decoded as they are asked for. All at once, they would dwarf the chains."""
+
+    def __init__(self, values: dict[str, bytes], store: str) -> None:
+        self._values, self._store = values, store
+
+    def __getitem__(self, key: str) -> Record:
+        return decode_record(key, self._values[key], self._store)
+
+    def __contains__(self, key: object) -> bool:
+        return key in self._values
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._values)
+
+    def __len__(self) -> int:
+        return len(self._values)
 
 
 def require_known_format(version: int, store: str) -> None:

@@ -22,7 +22,7 @@ def read_store(source: Location, *, idle: bool = False) -> dict[str, Record]:
         if not source.is_file():
             raise BadInputError(f"there is no store at {source}")
     with closing(sqlite_file.lock(source)) if idle and _was_opened(source) else nullcontext():
-        return sqlite_file.read_file(source)
+        return dict(sqlite_file.read_file(source))
 
 
 def write_store(target: Location, records: dict[str, Record], *, replace: bool) -> Path | None:

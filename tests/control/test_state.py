@@ -64,6 +64,8 @@ def test_the_installer_writes_a_version_but_for_what_follows_from_other_chains(w
     assert others - {("restore", "carries_shared")} == {
         ("classifier", "specs"),
         ("state", "plain_view"),
+        ("transit", "labels"),  # It acts for the installer.
+        ("transit", "transit"),
     }
 
 

@@ -1,5 +1,6 @@
 """The route that adds, replaces and removes many chains in one request."""
 
+import itertools
 from collections.abc import Mapping
 from typing import Any, NamedTuple, NotRequired
 
@@ -17,6 +18,7 @@ from orchestrator.api.http import (
     bad_field,
     composed,
     json_response,
+    listing_response,
     parse_object,
     problem_of,
     validate,
@@ -97,9 +99,10 @@ async def apply_batch(request: HttpRequest) -> HttpResponse:
     views = (await service.snapshot()).chains if deferred else {}
 
     def results() -> HttpResponse:
-        puts = [_put(*each, done, parsed.batch, views, network) for each in parsed.puts]
-        deletes = [_delete(id, done.answers[id]) for id in parsed.batch.delete]
-        return json_response({"results": puts + deletes}, 202 if done.is_overdue else 200)
+        puts = (_put(*each, done, parsed.batch, views, network) for each in parsed.puts)
+        deletes = (_delete(id, done.answers[id]) for id in parsed.batch.delete)
+        status = 202 if done.is_overdue else 200
+        return listing_response("results", itertools.chain(puts, deletes), status)
 
     return await _BATCHES.run(results)
 

@@ -24,6 +24,7 @@ from orchestrator.api.http import (
 )
 from orchestrator.api.limits import CONFIRM_SECONDS
 from orchestrator.api.routes.moves import Move, moves_to_document
+from orchestrator.control.chains.chain_ids import natural_order
 from orchestrator.control.messages.commands import (
     Accepted,
     AddChain,
@@ -35,7 +36,6 @@ from orchestrator.control.messages.commands import (
 )
 from orchestrator.control.messages.metrics import Traffic
 from orchestrator.control.messages.views import ChainStatus, ChainView, Page, Snapshot, TraceHop
-from orchestrator.control.status.chain_ids import natural_order
 from orchestrator.formats.chains import ChainDocument, chain_from_document, chain_to_document
 from orchestrator.formats.plans import PlacementDocument, placement_to_document
 from orchestrator.model.chain import Chain

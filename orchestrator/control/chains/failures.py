@@ -25,7 +25,7 @@ from orchestrator.model.ledger import Ledger, Resource
 from orchestrator.model.plan import Placement
 from orchestrator.placement.migration.instance_ids import InstanceIds
 from orchestrator.placement.online.greedy import allocate
-from orchestrator.steering.desired_table import is_exit
+from orchestrator.steering.desired_table import is_exit, key_of
 from orchestrator.steering.pipeline import EXIT_FRAGMENTS
 from orchestrator.steering.rules import OWNER_MASK, ROUTES, Rule
 
@@ -71,14 +71,14 @@ class FailureHandler:
                     message = f"switch {switch.node} refuses the rules that drop its packets: {why}"
                     self._events.add("unguarded", message, state.chain.id)
                 self._classifier.coarsen(state, switch, why)
-            if (version := state.working) and (why := refusal(version.transit + version.entries)):
+            if (version := state.working) and (why := refusal(version.claims_on(switch))):
                 reason = f"switch {switch.node} refused a rule: {why}"
                 self._reconciler.mark_failed(state, version, reason, unsafe=False)
                 self._scheduler.hurry(self._reconciler.reconcile(state))
         is_shared = any(rule.cookie == ROUTES for rule in rules)
         for state in list(self._registry.by_key.values()) if is_shared else ():
             for version in filter(None, (state.working, state.staged)) if state.is_route else ():
-                if version.works and (why := refusal(version.transit)):
+                if version.works and (why := refusal(version.claims_on(switch, entries=False))):
                     reason = f"switch {switch.node} refused a rule: {why}"
                     self._reconciler.mark_failed(state, version, reason, unsafe=False)
                     if version is state.serving:
@@ -93,7 +93,7 @@ class FailureHandler:
         A version that is being installed has no packets yet, and gives up by itself.
         """
         state = self._registry.by_number.get(missing.cookie & ~OWNER_MASK)
-        if switch.table.items.get(missing.key) != missing or (
+        if switch.table.get(key_of(missing)) != missing or (
             state and state.staged and not state.serving
         ):
             return

@@ -7,22 +7,20 @@ This is the two-phase update of Reitblatt et al., "Abstractions for Network Upda
 with labels as the version tags.
 """
 
-from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import partial
 
 from orchestrator.control.chains.classifier import Classifier
 from orchestrator.control.chains.path_allocator import PathAllocator
 from orchestrator.control.chains.reclassifier import Reclassifier
 from orchestrator.control.chains.registry import Registry
 from orchestrator.control.chains.state import CLEAN_UP_SECONDS, ChainState, PathState, PathVersion
+from orchestrator.control.chains.transit import Transit
 from orchestrator.control.kernel.journal import Journal
 from orchestrator.control.kernel.scheduler import Future, Scheduler
 from orchestrator.control.network.availability import Availability
 from orchestrator.control.network.hosts import Hosts
 from orchestrator.control.network.instance_state import InstanceState
 from orchestrator.control.network.instances import Instances
-from orchestrator.control.network.switch import BatchResult
 from orchestrator.control.network.switches import RuleRef, Switches, claim, nodes_of, release
 from orchestrator.control.settings import Options
 from orchestrator.model.cost import instances_of
@@ -30,8 +28,8 @@ from orchestrator.model.errors import FailedError
 from orchestrator.model.ledger import Ledger
 from orchestrator.model.plan import Placement
 from orchestrator.model.verifier import placement_faults
-from orchestrator.steering.desired_table import key_of, leaves_a_hole
-from orchestrator.steering.paths import RenderedPath, Segment, groups, transit_rules
+from orchestrator.steering.desired_table import leaves_a_hole
+from orchestrator.steering.paths import RenderedPath, Segment, groups
 from orchestrator.steering.rules import Group, Rule
 
 
@@ -55,6 +53,9 @@ class Installer:
     _allocator: PathAllocator
     _classifier: Classifier
     _reclassifier: Reclassifier
+
+    def __post_init__(self) -> None:
+        self._transit = Transit(self._switches, self._allocator.routes)
 
     # Making
 
@@ -174,7 +175,8 @@ class Installer:
             version.failed_at = self._scheduler.now()
         self._reserve(state, version)
         version.paths = self._allocator.hold(version.paths, state.rate(version), state.is_route)
-        version.transit = [] if version.closed else claim(self._transit(state, version))
+        if not version.closed:
+            self._transit.claim_all(state, version)
         self._reclassifier.add(version, exits)
         if not serving:
             state.previous.append(version)
@@ -183,7 +185,9 @@ class Installer:
         if isinstance(state, ChainState):
             self._classifier.register(version)
         version.entries = claim(self._classifier.entries(state, version))
-        version.adopted_on = tuple({s: None for s, _ in (*version.entries, *version.transit)})
+        if isinstance(state, ChainState):
+            nodes = dict.fromkeys(version.placement.path)
+            version.adopted_on = tuple([self._switches.by_node[node] for node in nodes])
 
     def _reserve(self, state: PathState, version: PathVersion) -> None:
         placement = version.placement
@@ -194,26 +198,16 @@ class Installer:
         version.instances = self._instances.use(instances_of(placement), version.chain)
 
     async def install_transit(self, state: PathState, version: PathVersion) -> list[RuleRef]:
-        """Install what no packet reaches yet, have it stored, and return the other transit rules.
-
-        Those lead out of instances from which the old version's packets come out alike.
-        """
+        """Install what no packet reaches yet, have it stored, and return the contested rules."""
         _require_sound(version)
         kept = state.kept.steps if state.kept else ()
-        contested: list[RuleRef] = []
         if state.is_route:
             version.paths = self._allocator.allocate_route(version.placement, state.rate(version))
-            version.transit = claim(self._transit(state, version))
         else:
             version.paths = self._allocator.allocate(version.placement, state.rate(version), kept)
-            for ref in self._transit(state, version):
-                switch, item = ref
-                if isinstance(item, Rule) and item[:3] in switch.table.items:
-                    contested.append(ref)
-                else:
-                    switch.claim(item)
-                    version.transit.append(ref)
-        await self._confirm(version, version.transit.copy())
+        contested = self._transit.claim_uncontested(state, version)
+        await self._transit.verdict(version.transit_nodes, version.transit.copy(), version.labels)
+        _require_sound(version)
         version.stored = True
         self._registry.save(state)
         return contested
@@ -237,18 +231,6 @@ class Installer:
                 await self._scheduler.sleep(self._options.in_flight_seconds or CLEAN_UP_SECONDS)
             await self._confirm(version, self._reclassifier.add(version, batch))
 
-    def _transit(self, state: PathState, version: PathVersion) -> Iterable[RuleRef]:
-        switches, both_ways = self._switches.by_node, len(version.paths) > 1
-        for path in version.paths:
-            if state.is_route:
-                yield from self._allocator.routes.rules(path)
-            else:
-                yield from [(switches[node], group) for node, group in groups(path)]
-                rules = transit_rules(path, state.cookie, both_ways)
-                yield from [(switches[node], rule) for node, rule in rules]
-            if path.meter:
-                yield switches[path.start], path.meter
-
     async def _confirm(self, version: PathVersion, refs: list[RuleRef]) -> None:
         """Raise at the first refusal, so that its rule is given up before others make way."""
         await self.verdict(refs)
@@ -256,34 +238,7 @@ class Installer:
 
     def verdict(self, refs: list[RuleRef]) -> Future[None]:
         """Wait until the switches have some claims. It fails at the first refusal."""
-        verdict: Future[None] = Future()
-        waiting = {node: self._switches.by_node[node].confirm() for node in nodes_of(refs)}
-
-        def judge(node: str) -> None:
-            if problem := self._problem(node, waiting.pop(node).result, refs):
-                verdict.finish(error=FailedError(problem))
-            elif not waiting:
-                verdict.finish()
-
-        for node, result in list(waiting.items()):
-            result.then(partial(judge, node))
-        if not refs:
-            verdict.finish()
-        return verdict
-
-    def _problem(self, node: str, result: BatchResult, refs: list[RuleRef]) -> str | None:
-        switch = self._switches.by_node[node]
-        for change, why in result.errors:
-            if (switch, change.item) in refs:
-                return f"switch {node} refused a rule: {why}"
-        table = switch.table
-        if table.holes:
-            for key in (key_of(item) for holder, item in refs if holder is switch):
-                if key in table.withheld:
-                    return f"switch {node} refused a rule: {switch.why_withheld()}"
-                if key in table.absent and key in table.holes:
-                    return f"switch {node} refused a rule: {table.holes[key]}"
-        return result.lost
+        return self._transit.verdict(nodes_of(refs), refs)
 
     # Breaking
 
@@ -298,7 +253,7 @@ class Installer:
                 version.entries = claim(self._classifier.entries(state, version))
                 release(entries)
                 self._classifier.update(state)
-            release(version.transit)
+            self._transit.release(version)
             self._reclassifier.close(version)
         self._registry.save(state)
 
@@ -351,8 +306,8 @@ class Installer:
     async def _remove(self, state: PathState, version: PathVersion, had_packets: bool) -> None:
         if had_packets:
             await self._wait_in_flight(state, version)
-        nodes = nodes_of(version.transit) + self._reclassifier.remove(version)
-        release(version.transit)
+        nodes = version.transit_nodes + self._reclassifier.remove(version)
+        self._transit.release(version)
         await self._switches.confirm(nodes)
         state.previous.remove(version)
         self._unreserve(version)

@@ -20,7 +20,14 @@ from orchestrator.model.ledger import Resource
 from orchestrator.model.plan import Placement, copies
 from orchestrator.steering.frames import stamp
 from orchestrator.steering.labels import Label, LabelPool
-from orchestrator.steering.paths import Passage, RenderedPath, Segment, meter_for, spread_over
+from orchestrator.steering.paths import (
+    Passage,
+    RenderedPath,
+    Segment,
+    meter_for,
+    plain_segment,
+    spread_over,
+)
 from orchestrator.steering.pipeline import UNTAGGED
 from orchestrator.steering.rules import GROUP_IDS
 
@@ -52,7 +59,7 @@ class PathAllocator:
         self._full: dict[End, Resource] = {}
         self._groups: set[tuple[str, int]] = set()
         self._group_ids = cycle(GROUP_IDS[1:])  # The first is for the check of the hash.
-        self.routes = RouteTrees(self._switches, self._take, self.retain, self.release)
+        self.routes = RouteTrees(self._take, self.retain, self.release)
 
     def allocate(
         self, placement: Placement, rate: float, kept: Iterable[KeptStep] = ()
@@ -65,13 +72,15 @@ class PathAllocator:
         chain, route, taken = placement.chain, list(self._route(placement, kept)), set[Label]()
 
         def label(segment: Segment, known: tuple[int, ...]) -> Segment:
-            if known and known[0]:
-                self.retain({(segment.pool, known[0])} - taken)
-            segment = segment._replace(
-                label=known[0] if known and known[0] else self._take(segment.pool)
-            )
-            taken.add((segment.pool, segment.label))
-            return segment
+            pool = segment.pool
+            if known and (number := known[0]):
+                self.retain({(pool, number)} - taken)
+            else:
+                number = self._take(pool)
+            taken.add((pool, number))
+            if segment.passage == "label" and segment.macs is None:
+                return plain_segment(*segment[:4], number)
+            return segment._replace(label=number)
 
         def reply(forward: Segment, way: _Way) -> Segment:
             back = forward.backwards()
@@ -163,13 +172,13 @@ class PathAllocator:
     def retain(self, labels: Iterable[Label]) -> None:
         """Count one more holder of some labels."""
         for end, number in labels:
-            self._pool(end).hold(number)
-            self._note_fullness(end)
+            (pool := self._pool(end)).hold(number)
+            self._note_fullness(end, pool)
 
     def release(self, labels: Iterable[Label]) -> None:
         for end, number in labels:
-            self._pool(end).give_back(number)
-            self._note_fullness(end)
+            (pool := self._pool(end)).give_back(number)
+            self._note_fullness(end, pool)
 
     def has_wrong_meter(self, path: RenderedPath) -> bool:
         """Tell whether a path's switch now has other meters than when the path was allocated."""
@@ -185,24 +194,30 @@ class PathAllocator:
         So a packet that a wrong cable brings to another port is unlikely to mean anything there,
         even while no controller runs.
         """
-        if end not in self.labels:
-            self.labels[end] = LabelPool(stamp(self._switches.by_node[end[0]].datapath_id, end[1]))
-        return self.labels[end]
+        if (pool := self.labels.get(end)) is None:
+            start = stamp(self._switches.by_node[end[0]].datapath_id, end[1])
+            pool = self.labels[end] = LabelPool(start)
+        return pool
 
     def _route(self, placement: Placement, kept: Iterable[KeptStep]) -> Iterator[list[_Way]]:
         """Yield the ways of each forward segment. Only a spread step has several."""
-        path, steps = placement.path, list(zip(placement.steps, copies(placement), strict=True))
         known = {
             (*step[:2], id): labels
             for step in kept
             for id, labels in zip(step.members, step.labels, strict=True)
         }
-        for hop in range(len(path)):
-            for step, copy in steps:
-                if step.hop == hop:
-                    yield [self._through(id, known.get((*copy, id), ())) for id in step.instances]
-            if hop < len(placement.links):
-                yield [_Way(Segment(*self._hop(placement, hop)), True)]
+        which, hop = copies(placement) if known else None, 0
+        for i, step in enumerate(placement.steps):
+            yield from self._over_links(placement, hop, hop := step.hop)
+            yield [
+                self._through(id, known.get((*which[i], id), ()) if which else ())
+                for id in step.instances
+            ]
+        yield from self._over_links(placement, hop, len(placement.links))
+
+    def _over_links(self, placement: Placement, start: int, end: int) -> list[list[_Way]]:
+        hops = (self._hop(placement, hop) for hop in range(start, end))
+        return [[_Way(plain_segment(*hop, UNTAGGED), True)] for hop in hops] if start < end else []
 
     def _hop(self, placement: Placement, hop: int) -> Hop:
         ports = self._links.states[placement.links[hop]].ports
@@ -220,6 +235,8 @@ class PathAllocator:
             state.function.effective_mode,
             state.numbers,
         )
+        if mode == "tagged" and state.mac_pair is None:
+            return _Way(plain_segment(node, first, node, second, UNTAGGED), True, known)
         passage: Passage = "label"
         if mode in ("routed", "tap"):
             passage, second = mode, first if mode == "tap" else second
@@ -229,11 +246,11 @@ class PathAllocator:
         return _Way(segment, mode == "tagged" or passage == "mark", known)
 
     def _take(self, end: End) -> int:
-        node, port = end
-        label = self._pool(end).take(self._options.labels_per_port)
+        pool = self._pool(end)
+        label = pool.take(self._options.labels_per_port)
         if label is None:
-            raise FailedError(f"port {port} of {node} has no label left")
-        self._note_fullness(end)
+            raise FailedError(f"port {end[1]} of {end[0]} has no label left")
+        self._note_fullness(end, pool)
         return label
 
     def _require_groups(self, spreads: Iterable[list[Segment]]) -> None:
@@ -254,9 +271,9 @@ class PathAllocator:
         id = self._meters(path).take()
         return path if id is None else path._replace(meter=meter_for(id, bandwidth))
 
-    def _note_fullness(self, end: End) -> None:
+    def _note_fullness(self, end: End, pool: LabelPool) -> None:
         """A port with no label left is a full link, or a full instance."""
-        if len(self.labels[end]) < self._options.labels_per_port - SPARE_LABELS:
+        if pool.count < self._options.labels_per_port - SPARE_LABELS:
             if end in self._full:
                 self._availability.exclude(
                     self._full.pop(end), Exclusion.NO_LABELS, excluded=False, part=end

@@ -4,9 +4,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TypeVar
 
+from orchestrator.control.chains.chain_ids import ChainIds
 from orchestrator.control.chains.state import ChainState, PathKey, PathState
 from orchestrator.control.kernel.journal import Journal
-from orchestrator.control.status.chain_ids import ChainIds
 from orchestrator.model.chain import Chain
 from orchestrator.model.ledger import Ledger
 

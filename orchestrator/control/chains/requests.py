@@ -1,6 +1,6 @@
 """Carrying out what users ask: chains that come, change and go, and maintenance."""
 
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass, replace
 from functools import partial
@@ -37,8 +37,8 @@ from orchestrator.control.messages.commands import (
     SetCompute,
 )
 from orchestrator.control.messages.metrics import Metrics
+from orchestrator.control.messages.views import ChainView
 from orchestrator.control.network.availability import CLOSURES, Availability
-from orchestrator.control.status.counters import Counters
 from orchestrator.model.chain import Chain
 from orchestrator.model.cost import added_cost, instances_of
 from orchestrator.model.ledger import Ledger, Resource
@@ -71,7 +71,7 @@ class Requests:
     _containment: Containment
     _rebalancer: Rebalancer
     _searches: Searches
-    _counters: Counters
+    _with_traffic: Callable[[ChainView], ChainView]
 
     async def add(self, command: AddChain) -> Answer:
         chain = command.chain
@@ -248,7 +248,7 @@ class Requests:
         return self.accepted(state, changed=False)
 
     def accepted(self, state: ChainState, changed: bool = True) -> Accepted:
-        view = self._counters.with_traffic(state.view())
+        view = self._with_traffic(state.view())
         return Accepted(view, changed, self._warnings(state.chain, view.placement))
 
     def _warnings(self, chain: Chain, placement: Placement | None = None) -> tuple[str, ...]:

@@ -9,12 +9,12 @@ from dataclasses import dataclass
 from hashlib import blake2b
 
 from orchestrator.control.network.ports import End
-from orchestrator.control.network.switches import RuleRef, Switches
 from orchestrator.model.errors import FailedError
 from orchestrator.model.ledger import Ledger, Resource
+from orchestrator.steering.label_rules import label_rule
 from orchestrator.steering.labels import Label
-from orchestrator.steering.paths import RenderedPath, Segment, label_rule
-from orchestrator.steering.rules import ROUTES
+from orchestrator.steering.paths import RenderedPath, Segment, plain_segment
+from orchestrator.steering.rules import ROUTES, Rule
 
 Hop = tuple[str, int, str, int]
 """The node and port at each end of a link."""
@@ -23,49 +23,56 @@ NextHops = dict[str, tuple[str, str]]
 
 
 @dataclass(eq=False, slots=True)
-class _Branch:
-    """A labelled segment, and all that follows it."""
+class Branch:
+    """A labelled segment, and all that follows it. It stands for their rules too."""
 
     segment: Segment
-    rest: "_Branch | None"
-    rule: RuleRef
+    rest: "Branch | None"
+    feeders: tuple["Branch", ...] = ()
+    """The branches that lead into it, newest first."""
     users: int = 0
 
-    @property
-    def fork(self) -> "tuple[_Branch | None, str, int, int]":
-        return self.rest, self.segment.node, self.segment.out_port, self.segment.in_port
+    def onward(self) -> Iterator["Branch"]:
+        branch: Branch | None = self
+        while branch:
+            yield branch
+            branch = branch.rest
+
+    def claims(self) -> Iterator[tuple[Segment, "Branch"]]:
+        return reversed([(branch.segment, branch) for branch in self.onward()])
+
+    def rule(self, node: str, key: int) -> Rule:
+        return label_rule(self.segment, self.rest.segment if self.rest else None, ROUTES)
 
 
 @dataclass(eq=False)
 class RouteTrees:
     """Owns the branches. Each holds its label once, however many routes take it."""
 
-    _switches: Switches
     _take: Callable[[End], int]
     _retain: Callable[[list[Label]], None]
     _release: Callable[[list[Label]], None]
 
     def __post_init__(self) -> None:
-        self._branches: dict[Segment, tuple[_Branch, ...]] = {}
-        """By first segment. Only a label that a stored route was left with can have several."""
-        self._forks: dict[tuple[_Branch | None, str, int, int], _Branch] = {}
-        """The branch that new routes take: by what follows, and a link's first node and ports."""
+        self._last: dict[str, tuple[Branch, ...]] = {}
+        """The branches that end at each node, newest first."""
 
     def grow(self, start: str, hops: list[Hop]) -> RenderedPath:
         """Label a route's hops, or raise FailedError and hold nothing."""
-        branches: list[_Branch] = []
-        branch = None
+        rest = None
         try:
             for hop in reversed(hops):
-                rest, branch = branch, self._forks.get((branch, hop[0], hop[1], hop[3]))
-                if branch is None or branch.segment.to != hop[2]:
-                    branch = self._add(Segment(*hop, self._take((hop[2], hop[3]))), rest)
+                for branch in self._feeders(rest, hop[2]):
+                    if branch.segment[:4] == hop:
+                        break
+                else:
+                    branch = self._add(plain_segment(*hop, self._take((hop[2], hop[3]))), rest)
                 branch.users += 1
-                branches.append(branch)
+                rest = branch
         except FailedError:
-            self._leave(branches)
+            self._leave(rest)
             raise
-        return RenderedPath(start, tuple([branch.segment for branch in reversed(branches)]))
+        return RenderedPath(start, tuple([b.segment for b in rest.onward()]) if rest else ())
 
     def hold(self, path: RenderedPath) -> None:
         """Take up a stored route."""
@@ -78,41 +85,44 @@ class RouteTrees:
             rest = branch
 
     def give_back(self, path: RenderedPath) -> None:
-        self._leave(list(self._along(path)))
+        if path.segments:
+            self._leave(self.first_branch(path))
 
-    def rules(self, path: RenderedPath) -> list[RuleRef]:
-        """Return a route's transit rules, from the egress backwards."""
-        return [branch.rule for branch in self._along(path)]
-
-    def _find(self, segment: Segment, rest: _Branch | None) -> _Branch | None:
-        for branch in self._branches.get(segment, ()):
-            if branch.rest is rest:
-                return branch
-        return None
-
-    def _along(self, path: RenderedPath) -> Iterator[_Branch]:
+    def first_branch(self, path: RenderedPath) -> Branch:
+        """Return it for a route that is held, and has a hop."""
         branch = None
         for segment in reversed(path.segments):
             branch = self._find(segment, branch)
-            assert branch is not None
-            yield branch
-
-    def _add(self, segment: Segment, rest: _Branch | None) -> _Branch:
-        rule = label_rule(segment, rest.segment if rest else None, ROUTES)
-        branch = _Branch(segment, rest, (self._switches.by_node[segment.to], rule))
-        self._branches[segment] = (*self._branches.get(segment, ()), branch)
-        self._forks[branch.fork] = branch
+        assert branch is not None
         return branch
 
-    def _leave(self, branches: list[_Branch]) -> None:
-        for branch in branches:
+    def _feeders(self, rest: Branch | None, node: str) -> tuple[Branch, ...]:
+        return rest.feeders if rest else self._last.get(node, ())
+
+    def _set_feeders(self, rest: Branch | None, node: str, feeders: tuple[Branch, ...]) -> None:
+        if rest:
+            rest.feeders = feeders
+        else:
+            self._last[node] = feeders
+
+    def _find(self, segment: Segment, rest: Branch | None) -> Branch | None:
+        for branch in rest.feeders if rest else self._last.get(segment.to, ()):
+            if branch.segment is segment or branch.segment == segment:
+                return branch
+        return None
+
+    def _add(self, segment: Segment, rest: Branch | None) -> Branch:
+        branch = Branch(segment, rest)
+        self._set_feeders(rest, segment.to, (branch, *self._feeders(rest, segment.to)))
+        return branch
+
+    def _leave(self, first: Branch | None) -> None:
+        for branch in first.onward() if first else ():
             branch.users -= 1
             if not branch.users:
-                segment = branch.segment
-                if others := tuple(b for b in self._branches.pop(segment) if b is not branch):
-                    self._branches[segment] = others
-                if self._forks.get(branch.fork) is branch:
-                    del self._forks[branch.fork]
+                rest, segment = branch.rest, branch.segment
+                others = (each for each in self._feeders(rest, segment.to) if each is not branch)
+                self._set_feeders(rest, segment.to, tuple(others))
                 self._release([(segment.pool, segment.label)])
 
 

@@ -18,6 +18,7 @@ from orchestrator.model.chain import Chain
 from orchestrator.model.ledger import Resource
 from orchestrator.model.plan import Placement
 from orchestrator.steering.flow_specs import FlowSpec, traffic_of
+from orchestrator.steering.label_rules import LabelRules, rules_of
 from orchestrator.steering.labels import Label
 from orchestrator.steering.neighbours import NEIGHBOUR_RATE
 from orchestrator.steering.paths import RenderedPath
@@ -57,8 +58,10 @@ class PathVersion:
     reserved: bool = False
     instances: list[InstanceState] = field(default_factory=list)
     paths: tuple[RenderedPath, ...] = ()
+    labels: tuple[LabelRules, ...] = ()
+    """Its claims to the rules between two labelled segments."""
     transit: list[RuleRef] = field(default_factory=list)
-    """Its meters and groups, and the rules that act on labels."""
+    """Its other transit rules, and its meters and groups."""
     entries: list[RuleRef] = field(default_factory=list)
     """Its classifier rules, which put packets on it."""
     had_packets: bool = False
@@ -86,6 +89,18 @@ class PathVersion:
     @property
     def works(self) -> bool:
         return self.fault is None
+
+    @property
+    def transit_nodes(self) -> list[str]:
+        """The nodes where it has claims other than entries."""
+        nodes = {segment.to: None for path in self.labels for segment, _ in path.claims()}
+        return list(nodes | {switch.node: None for switch, _ in self.transit})
+
+    def claims_on(self, switch: SwitchState, entries: bool = True) -> Iterator[RuleRef]:
+        """Yield what it claims of one switch. That is slow, and only for after a refusal."""
+        for path in self.labels:
+            yield from ((switch, rule) for rule in rules_of(path, switch.node))
+        yield from (ref for ref in self.transit + self.entries * entries if ref[0] is switch)
 
     def record(self) -> VersionRecord | None:
         if self.fault:

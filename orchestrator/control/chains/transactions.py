@@ -24,12 +24,12 @@ from orchestrator.control.chains.state import CLEAN_UP_SECONDS, ChainState, Path
 from orchestrator.control.kernel.event_log import EventLog
 from orchestrator.control.kernel.journal import Journal, NotStoredError
 from orchestrator.control.kernel.pacing import Pacer, Window
+from orchestrator.control.kernel.redo_log import RedoLog
 from orchestrator.control.kernel.scheduler import Future, KeyedLock, Scheduler
 from orchestrator.control.messages.commands import Answer, Batch, BatchAnswers, Refusal
 from orchestrator.control.messages.records import PathRecord
 from orchestrator.control.network.availability import Availability
 from orchestrator.control.network.switches import RuleRef
-from orchestrator.control.persistence.redo_log import RedoLog
 from orchestrator.model.chain import Chain
 from orchestrator.model.errors import BadInputError, FailedError
 from orchestrator.model.network import Network

@@ -131,7 +131,7 @@ class SwitchState:
         self.max_groups = 0
         self.hashes_one_way = False
         """Its select groups have sent the two directions of a connection to different buckets."""
-        self.table = DesiredTable()
+        self.table = DesiredTable(self.node, is_unread=True)
         self.problem: str | None = None
         """Why the switch did not come into step."""
         self.foreign_rules: str | None = None
@@ -283,7 +283,7 @@ class SwitchState:
         self._reading, self._quiet_since = None, self._scheduler.now()
         reading.result.finish(event)
         self._note_others(event.others)
-        wanted = self.table.items
+        wanted = self.table
         found: list[Item] = [m for m in event.meters if self.meters.is_ours(m.id) or m.id in wanted]
         found += (group for group in event.groups if group.id in GROUP_IDS)
         found += event.rules

@@ -16,6 +16,7 @@ from orchestrator.control.settings import Options
 from orchestrator.model.network import Network
 from orchestrator.steering.addresses import Address, Addresses
 from orchestrator.steering.desired_table import Item
+from orchestrator.steering.label_rules import LabelRules, label_key
 from orchestrator.steering.pipeline import TABLES
 
 MAX_READS = 8
@@ -162,6 +163,20 @@ class Switches:
         since = self._scheduler.now() - REFUSAL_SECONDS
         return [event for event, time in self._refused.items() if time > since]
 
+    def claim_labels(self, paths: Iterable[LabelRules]) -> None:
+        for path in paths:
+            for segment, source in path.claims():
+                switch = self.by_node[segment.to]
+                switch.table.claim_key(label_key(segment), source)
+                self._awake[switch] = None
+
+    def release_labels(self, paths: Iterable[LabelRules]) -> None:
+        for path in paths:
+            for segment, source in path.claims():
+                switch = self.by_node[segment.to]
+                switch.table.release_key(label_key(segment), source)
+                self._awake[switch] = None
+
     async def confirm(self, nodes: Iterable[str]) -> dict[str, BatchResult]:
         waiting = {node: self.by_node[node].confirm() for node in nodes}
         return {node: await result for node, result in waiting.items()}
@@ -205,7 +220,7 @@ class Switches:
         pause = self._options.reconcile_every / max(1, len(self.by_node))
         while self.by_node:
             for switch in self.by_node.values():
-                size = len(switch.table.items)
+                size = len(switch.table)
                 await self._scheduler.sleep(max(pause, size / RULES_READ_PER_SECOND))
                 if switch.in_step:
                     switch.read()

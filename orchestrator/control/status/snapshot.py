@@ -92,7 +92,7 @@ class SnapshotBuilder:
             drained=self._availability.is_excluded(Resource("node", name), Exclusion.DRAINED),
             cores_used=network.nodes[name].cores - cores_left,
             meters=switch.meters.most > 0,
-            rules=len(switch.table.items) - len(meters & switch.table.items.keys()),
+            rules=len(switch.table) - sum(id in switch.table for id in meters if id is not None),
             unguarded=bool(switch.table.holes) or name in unguarded,
         )
 

@@ -61,10 +61,7 @@ class Tracer:
         home = self._switches.port_of(source)
         port = home[1] if home else 0
         for _ in range(MAX_HOPS):
-            items, cookies = (
-                self._switches.by_node[node].table.items.values(),
-                (OWNER, LEARNT, state.cookie),
-            )
+            items, cookies = list(self._switches.by_node[node].table), (OWNER, LEARNT, state.cookie)
             rules = (r for r in items if isinstance(r, Rule) and r.cookie in cookies)
             packet["in_port"] = port
             met, outs = cross(rules, {g.id: g for g in items if isinstance(g, Group)}, packet)

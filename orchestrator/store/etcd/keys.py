@@ -14,7 +14,7 @@ standbys with one small read whether there is anything new.
 import json
 import secrets
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from hashlib import sha256
@@ -25,6 +25,7 @@ from orchestrator.store.interface import FORMAT_VERSION, Changes, Record, StoreE
 from orchestrator.store.location import EtcdLocation
 from orchestrator.store.records import (
     Encoded,
+    Undecoded,
     UnusableStoreError,
     damaged,
     decode_key,
@@ -108,10 +109,13 @@ class EtcdKeys:
             version = status.format or b""
             require_known_format(int(version) if version.isdigit() else 0, store)
 
-    def records(self, revision: int) -> dict[str, Record]:
+    def records(self, revision: int) -> Mapping[str, Record]:
         """Return every record as it stood at the revision."""
-        pairs = self._pairs(self._records, revision)
-        return {self._key(pair): self._record(pair, revision) for pair in pairs}
+        values, store = {}, str(self.location)
+        for pair in self._pairs(self._records, revision):
+            values[key := self._key(pair)] = value = self._value(pair, revision)
+            decode_record(key, value, store)  # Anybody may have written it.
+        return Undecoded(values, store)
 
     def count(self, revision: int) -> int:
         """Return how many records there were at the revision."""
@@ -135,7 +139,7 @@ class EtcdKeys:
         return {
             key: None
             if event.get("type") == "DELETE"
-            else self._record(event["kv"], status.revision)
+            else decode_record(key, self._value(event["kv"], status.revision), str(self.location))
             for key, event in last.items()
         }
 
@@ -160,7 +164,7 @@ class EtcdKeys:
     def _key(self, pair: Message) -> str:
         return decode_key(unpack(pair["key"]).removeprefix(self._records), str(self.location))
 
-    def _record(self, pair: Message, revision: int) -> Record:
+    def _value(self, pair: Message, revision: int) -> bytes:
         key, value = self._key(pair), unpack(pair.get("value", ""))
         if value.startswith(_SEGMENTED):
             digest = value.removeprefix(_SEGMENTED)
@@ -170,7 +174,7 @@ class EtcdKeys:
             if _digest(value) != digest:
                 cause = f"the segments of the record {key[:80]!r} are missing or changed"
                 raise damaged(str(self.location), cause)
-        return decode_record(key, value, str(self.location))
+        return value
 
     def _segments_of(self, key: bytes) -> bytes:
         return self._segments + _digest(key) + b"/"

@@ -2,7 +2,7 @@
 
 import logging
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import closing, suppress
 
 from orchestrator.store.etcd.client import Message, RefusedError, UnavailableError
@@ -81,7 +81,7 @@ class EtcdStore:
                 raise
             self._known.difference_update(key for key, value in changes.items() if value is None)
 
-    def load(self) -> dict[str, Record]:
+    def load(self) -> Mapping[str, Record]:
         with closing(EtcdKeys(self._location)) as keys:
             status = keys.status()
             keys.require_usable(status)
@@ -173,9 +173,11 @@ class EtcdStore:
             changes = self._follower.changes(last.revision, status)
         if changes is None:
             records = self._follower.records(status.revision)
-            changes = dict.fromkeys(sorted(self._known - records.keys())) | records
-        self._known.update(changes)
-        self._known.difference_update(key for key, value in changes.items() if value is None)
+            gone, self._known = sorted(self._known - records.keys()), set(records)
+            changes = {**dict.fromkeys(gone), **records} if gone else records
+        else:
+            self._known.update(changes)
+            self._known.difference_update(key for key, value in changes.items() if value is None)
         self._followed = status
         return changes
 

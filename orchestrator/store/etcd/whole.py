@@ -27,7 +27,7 @@ def read_etcd(location: EtcdLocation, *, idle: bool) -> dict[str, Record]:
         keys.require_usable(status)
         if status.format is None:
             raise StoreError(f"there is no store at {location}")
-        return keys.records(status.revision)
+        return dict(keys.records(status.revision))
 
 
 def write_etcd(location: EtcdLocation, records: Changes, *, replace: bool) -> None:

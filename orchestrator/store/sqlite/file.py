@@ -9,17 +9,17 @@ import shutil
 import sqlite3
 import tempfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 
 from orchestrator.store.interface import FORMAT_VERSION, Changes, Record, StoreError
 from orchestrator.store.records import (
     Encoded,
+    Undecoded,
     UnusableStoreError,
     damaged,
     decode_key,
-    decode_record,
     encode,
     require_known_format,
 )
@@ -59,7 +59,7 @@ def lock(path: Path) -> sqlite3.Connection:
     return holder
 
 
-def read_file(path: Path) -> dict[str, Record]:
+def read_file(path: Path) -> Mapping[str, Record]:
     """Check the whole file and return its records. A file that fails is left as it was."""
     with reporting("read", path):
         if path.stat().st_size == 0:
@@ -97,8 +97,8 @@ def write_file(path: Path, records: Changes, *, keep_old: Path | None = None) ->
         _sync_folder(path.parent)
 
 
-def read_rows(database: sqlite3.Connection, path: Path) -> dict[str, Record]:
-    rows = database.execute("SELECT key, value, checksum FROM records ORDER BY key").fetchall()
+def read_rows(database: sqlite3.Connection, path: Path) -> Mapping[str, Record]:
+    rows = database.execute("SELECT key, value, checksum FROM records ORDER BY key")
     return _decode_rows(rows, str(path))
 
 
@@ -130,7 +130,7 @@ def reporting(verb: str, path: Path) -> Iterator[None]:
         raise StoreError(f"cannot {verb} the store {path}: {error}") from None
 
 
-def _read_checked(file: Path, mode: str, path: Path) -> dict[str, Record]:
+def _read_checked(file: Path, mode: str, path: Path) -> Mapping[str, Record]:
     with closing(connect(file, mode)) as database:
         if database.execute("PRAGMA application_id").fetchone() != (_APPLICATION_ID,):
             raise UnusableStoreError(f"{path} is damaged, or is not a store of sfc-orchestrator")
@@ -141,7 +141,7 @@ def _read_checked(file: Path, mode: str, path: Path) -> dict[str, Record]:
         return read_rows(database, path)
 
 
-def _decode_rows(rows: list[tuple[object, object, object]], store: str) -> dict[str, Record]:
+def _decode_rows(rows: Iterable[tuple[object, object, object]], store: str) -> Mapping[str, Record]:
     records = {}
     for name, value, checksum in rows:
         if not isinstance(name, bytes) or not isinstance(value, bytes):
@@ -149,8 +149,8 @@ def _decode_rows(rows: list[tuple[object, object, object]], store: str) -> dict[
         key = decode_key(name, store)
         if checksum != _checksum(name, value):
             raise damaged(store, f"the record {key[:80]!r} does not match its checksum")
-        records[key] = decode_record(key, value, store)
-    return records
+        records[key] = value
+    return Undecoded(records, store)
 
 
 def _checksum(key: bytes, value: bytes) -> int:

@@ -1,7 +1,7 @@
 """The store of a single controller. Whoever has it open leads."""
 
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack, closing
 from pathlib import Path
 
@@ -56,7 +56,7 @@ class SqliteStore:
                 raise StoreError("this controller does not lead")
             run_blocking(lambda: sqlite_file.write_rows(self._database, encoded))
 
-    def load(self) -> dict[str, Record]:
+    def load(self) -> Mapping[str, Record]:
         with self._mutex, sqlite_file.reporting("read", self._path):
             if self._closed:
                 raise StoreError(f"the store {self._path} is closed")

@@ -22,6 +22,7 @@ from orchestrator.model.ledger import Ledger
 from orchestrator.model.match import Match
 from orchestrator.model.plan import copies
 from orchestrator.model.verifier import plan_faults
+from orchestrator.steering.desired_table import key_of
 from orchestrator.steering.pipeline import CLASSIFY, PORTS
 from orchestrator.watchdog import find_leaks
 from tests.support.fake.dataplane import dataplane_of
@@ -242,9 +243,9 @@ class Run:
     def _delete_a_rule(self, switch):
         key = self.rng.choice([*switch.table.rules] or [0])
         wanted = lambda: self.world.part(Switches).by_node[switch.node].table  # noqa: E731
-        switch.table.rules.pop(key, None)
+        claimed = key_of(rule) if (rule := switch.table.rules.pop(key, None)) else key
         self.watch.excuse(
-            lambda: key in switch.table.rules or key not in wanted().items or key in wanted().holes
+            lambda: key in switch.table.rules or claimed not in wanted() or key in wanted().holes
         )
 
     def _fill_a_table(self, switch):

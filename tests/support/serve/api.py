@@ -16,7 +16,7 @@ from urllib.parse import quote, urlsplit
 
 from orchestrator.api.server import start_api
 from orchestrator.api.tokens import load_tokens
-from orchestrator.control.status.chain_ids import ChainIds
+from orchestrator.control.chains.chain_ids import ChainIds
 from orchestrator.formats.scenario import scenario_from_document
 from orchestrator.service.settings import Settings
 from tests.support.serve.scenario import TRIANGLE
