@@ -19,6 +19,7 @@ from orchestrator.steering.rules import (
     Group,
     Meter,
     Rule,
+    quick_rule,
 )
 from ryu_apps.label_codec import decode_label_rule, encode_label_rule
 from ryu_apps.rule_codec import (
@@ -198,7 +199,7 @@ def decode_rules(data: bytes) -> Iterator[tuple[Rule, int, int]]:
                 match, actions, goto = (), (FOREIGN,), None
         if idle or hard:
             actions = (*actions, FOREIGN)
-        rule = Rule(table, priority, match, actions, goto, meter, cookie)
+        rule = quick_rule((table, priority, match, actions, goto, meter, cookie))
         yield rule, packets % _NOT_COUNTED, size % _NOT_COUNTED
 
 

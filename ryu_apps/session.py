@@ -29,6 +29,7 @@ from orchestrator.control.messages.openflow import (
 )
 from orchestrator.steering.rules import Rule
 from ryu_apps import messages
+from ryu_apps.label_codec import take_label_rules
 from ryu_apps.messages import Error
 from ryu_apps.rule_codec import MalformedError
 from ryu_apps.runtime import ofp
@@ -204,12 +205,17 @@ class Session:
             others: tuple[Rule, ...] = ()
             if len(ours) < len(counted):
                 others = tuple(rule for rule, _, _ in counted if not rule.is_ours)
-            self._emit(
-                TablesRead(self.datapath_id, message_id, ours, tuple(meters), others, tuple(groups))
-            )
+            found = ours, tuple(meters), others, tuple(groups), labels
+            self._emit(TablesRead(self.datapath_id, message_id, *found))
 
+        def decode(data: bytes) -> Iterable[Any]:
+            if len(labels) > MAX_ENTRIES:
+                raise MalformedError(f"a reply has over {MAX_ENTRIES} entries")
+            return messages.decode_rules(take_label_rules(data, labels))
+
+        labels: dict[int, int] = {}
         have_rules, have_meters, have_groups = _when_all(3, done)
-        self._read(messages.rules_request, messages.decode_rules, have_rules, optional=False)
+        self._read(messages.rules_request, decode, have_rules, optional=False)
         if self._max_meters:
             self._read(messages.meters_request, messages.decode_meters, have_meters)
         else:

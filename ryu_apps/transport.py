@@ -9,7 +9,8 @@ from pathlib import Path
 
 from orchestrator.model.errors import BadInputError
 
-_CHUNK = 1 << 16
+_CHUNK, _SMALL_CHUNK = 1 << 16, 1 << 11
+"""A read holds its buffer while it waits, so a quiet switch gets a small one."""
 _send = ctypes.PyDLL(None).send
 """Unlike a socket's own method it keeps the interpreter's lock. Getting that back from a busy
 thread takes 5 ms, and one repair may write to hundreds of switches."""
@@ -21,7 +22,7 @@ class Stream:
     """A plain TCP stream."""
 
     def __init__(self, connection: socket.socket) -> None:
-        self._socket = connection
+        self._socket, self._next_size = connection, _SMALL_CHUNK
 
     def shake_hands(self) -> bool:
         """Take one step toward carrying data, and tell whether that was the last."""
@@ -29,7 +30,8 @@ class Stream:
 
     def read(self) -> bytes:
         """Return what has come, or raise TimeoutError, EOFError or another OSError."""
-        if data := self._socket.recv(_CHUNK):
+        if data := self._socket.recv(self._next_size):
+            self._next_size = _CHUNK if len(data) >= _SMALL_CHUNK else _SMALL_CHUNK
             return data
         raise EOFError
 

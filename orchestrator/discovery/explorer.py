@@ -127,7 +127,7 @@ class Explorer:
                 self.departed.add(datapath_id)
                 self._begin_epoch()
             case TablesRead(datapath_id) if switch := self.switches.get(datapath_id):
-                present = event.rules + event.others
+                present = event.our_rules() + event.others
                 switch.rules = self._frames.rules(present)
                 switch.may_hide_probes = may_hide_probes(present)
             case Programmed(datapath_id) if switch := self.switches.get(datapath_id):

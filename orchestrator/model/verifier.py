@@ -1,6 +1,6 @@
 """The judge of placements and plans. It shares only the model with the searches that it checks."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
 from itertools import combinations, pairwise
 from math import isclose
@@ -69,7 +69,7 @@ def shape_faults(placement: Placement, network: Network, rules: Rules) -> Iterat
             if names.index(first) > names.index(second):
                 yield f"{second} runs before {first}"
     apart = {*network.anti_affinity, *chain.anti_affinity}
-    for one, other in combinations(steps, 2):
+    for one, other in combinations(steps if apart else (), 2):
         pair = one.function, other.function
         if path[one.hop] == path[other.hop] and (pair in apart or pair[::-1] in apart):
             yield f"{pair[0]} and {pair[1]} share node {path[one.hop]}"
@@ -105,11 +105,14 @@ def _barred_faults(placement: Placement, ledger: Ledger) -> Iterator[str]:
 
 def _bandwidth_faults(placement: Placement, ledger: Ledger) -> Iterator[str]:
     chain, network = placement.chain, ledger.network
-    crossings = Counter(zip(placement.links, placement.path, strict=False))
-    if chain.symmetric:
-        crossings.update(zip(placement.links, placement.path[1:], strict=True))
+    crossings: dict[tuple[str, str], int] = {}
+    for tails in (placement.path, placement.path[1:])[: 1 + chain.symmetric]:
+        for crossing in zip(placement.links, tails, strict=False):
+            crossings[crossing] = crossings.get(crossing, 0) + 1
     for (link, tail), count in crossings.items():
         arc, limit = network.arc(link, tail), network.links[link].bandwidth
+        if ledger.load(arc) + count * chain.bandwidth <= limit:
+            continue
         load = ledger.load(arc) - ledger.held(chain.id, arc) + count * chain.bandwidth
         if load > limit + SLACK:
             yield f"link {link} would carry {load:g} of {limit:g} Mbit/s from {tail}"
@@ -126,7 +129,7 @@ def _instance_faults(placement: Placement, ledger: Ledger) -> Iterator[str]:
             uses.setdefault(use, []).append(chain.load / len(members))
     if not pooled and len({instance for _, _, instance in uses}) < len(uses):
         yield "one instance id is used for two nodes or functions"
-    opened: Counter[tuple[str, str]] = Counter()
+    opened: dict[tuple[str, str], int] = defaultdict(int)
     for (node, function, name), shares in uses.items():
         count, rate = len(shares), network.functions[function].rate
         owner = chain.id if chain.is_dedicated(function, network) else None
@@ -154,7 +157,8 @@ def _instance_faults(placement: Placement, ledger: Ledger) -> Iterator[str]:
             yield f"instance {name} serves {tenant}, and cannot tell the two chains' packets apart"
         if load > rate + SLACK:
             yield f"instance {name} would carry {load:g} of {rate:g} Mbit/s"
-    yield from _opening_faults(+opened, ledger)
+    if opened:
+        yield from _opening_faults(+Counter(opened), ledger)
 
 
 def _opening_faults(opened: Counter[tuple[str, str]], ledger: Ledger) -> Iterator[str]:

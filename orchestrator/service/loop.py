@@ -31,7 +31,7 @@ from orchestrator.placement.online import is_custom
 from orchestrator.service.clocks import LongestDelay, SteadyClock
 from orchestrator.service.effects import Finished, Term, Workers
 from orchestrator.service.encoding import decode
-from orchestrator.service.garbage import Collector
+from orchestrator.service.memory import Collector
 from orchestrator.service.reads import Reads
 from orchestrator.service.settings import Settings
 from orchestrator.service.slices import Pause, SlicedWork, Work

@@ -34,6 +34,7 @@ from orchestrator.model.network import Network
 from orchestrator.placement.online.greedy import warm_up
 from orchestrator.service.leak_search import LeakSearch
 from orchestrator.service.loop import Submission, SwitchConnections, Writer
+from orchestrator.service.memory import load_numba_without_blas, share_one_heap
 from orchestrator.service.settings import Settings
 from orchestrator.service.store_copy import StoreCopy
 from orchestrator.service.threads import RENDERING, ThreadPool
@@ -69,6 +70,7 @@ class Service:
 
         `on_event` gets each new entry of the event log. The writer calls it, so it must not block.
         """
+        share_one_heap()
         scenario = read_scenario(settings.scenario)
         load_drivers(scenario.network, settings.default_driver)
         self._settings = settings
@@ -82,6 +84,7 @@ class Service:
 
     def start(self) -> None:
         """Seek the lead. Raises if the stored state is damaged or does not suit the scenario."""
+        load_numba_without_blas()
         warm_up()
         self._writer.start()
         self._writer.heard_store.wait(FIRST_WORD_SECONDS)
@@ -115,7 +118,8 @@ class Service:
             return Refusal("unavailable", f"the controller is {state}")
         if len(self._unanswered) >= MAX_REQUESTS:
             return Refusal("overloaded", f"{MAX_REQUESTS} requests are under way already")
-        message_id, answer = next(self._message_ids), Future[Answer | None]()
+        message_id = next(self._message_ids)
+        answer: Future[Answer | None] = Future()
         self._unanswered.add(answer)
         answer.add_done_callback(self._unanswered.discard)
         answered = asyncio.wrap_future(answer)

@@ -3,12 +3,12 @@
 A *hole* is a classifier entry that the switch refuses, whose packets would fall to a broader one.
 """
 
-from collections.abc import Collection, Iterable, Iterator
-from typing import Literal, NamedTuple
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from typing import Literal, NamedTuple, cast
 
 from orchestrator.steering.features import Feature, supported
 from orchestrator.steering.fields import TRANSPORTS, overlap
-from orchestrator.steering.label_rules import LabelRules
+from orchestrator.steering.label_rules import label_key, unpacked
 from orchestrator.steering.pipeline import (
     CHAINS,
     CLASSIFY,
@@ -28,7 +28,8 @@ _PORTS = {f"{name}_{end}" for name in TRANSPORTS.values() for end in ("src", "ds
 Item = Rule | Meter | Group
 Key = RuleKey | int | tuple[int]
 """That of a rule, of a meter, or of a group. A rule for a port and a tag has a `label_key`."""
-_ITEMS = Rule, Meter, Group
+Claim = Item | int
+"""An integer is a `label_value`."""
 
 
 class Change(NamedTuple):
@@ -53,7 +54,7 @@ def key_of(item: Item) -> Key:
     if item.priority == LABELS and item.table == PORTS and len(item.match) == 2:
         (first, port), (second, tag) = item.match
         if first == "in_port" and second == "vlan_vid" and type(port) is int and type(tag) is int:
-            return ~(port << 16 | tag)
+            return label_key(port, tag)
     return item[:3]
 
 
@@ -64,10 +65,10 @@ class DesiredTable:
     one that would forward the packets of a classifier entry that the switch refuses.
     """
 
-    def __init__(self, node: str = "", is_unread: bool = False) -> None:
+    def __init__(self, is_unread: bool = False) -> None:
         """While it `is_unread`, which is until the first `difference`, no changes are noted."""
-        self._node, self._is_unread = node, is_unread
-        self._claims: dict[Key, Item | LabelRules] = {}
+        self._is_unread = is_unread
+        self._claims: dict[Key, Claim] = {}
         self.lacks: set[Feature] = set()
         """Change it only before a `difference`."""
         self.holes: dict[Key, str] = {}
@@ -76,7 +77,7 @@ class DesiredTable:
         """The rules beneath those."""
         self.absent: set[Key] = set()
         """Refused, and not sent again since."""
-        self._covered: dict[Key, list[Item | LabelRules]] = {}
+        self._covered: dict[Key, list[Claim]] = {}
         self._before: dict[Key, Item | None] = {}
         self._holes_changed = False
 
@@ -90,11 +91,7 @@ class DesiredTable:
         return filter(None, map(self.get, self._claims))
 
     def get(self, key: Key) -> Item | None:
-        claim = self._claims.get(key)
-        if claim is None or isinstance(claim, _ITEMS):
-            return claim
-        assert isinstance(key, int)
-        return claim.rule(self._node, key)
+        return _item(key, self._claims.get(key))
 
     def claim(self, item: Item) -> None:
         self.claim_key(key_of(item), item)
@@ -102,7 +99,7 @@ class DesiredTable:
     def release(self, item: Item) -> None:
         self.release_key(key_of(item), item)
 
-    def claim_key(self, key: Key, claim: Item | LabelRules) -> None:
+    def claim_key(self, key: Key, claim: Claim) -> None:
         if (current := self._claims.get(key)) is None:
             if not self._is_unread:
                 self._before.setdefault(key, None)
@@ -112,10 +109,10 @@ class DesiredTable:
             self._covered.setdefault(key, []).append(current)
         self._claims[key] = claim
 
-    def release_key(self, key: Key, claim: Item | LabelRules) -> None:
+    def release_key(self, key: Key, claim: Claim) -> None:
         covered = self._covered.pop(key, [])
-        if self._claims[key] is not claim:
-            del covered[next(i for i, each in enumerate(covered) if each is claim)]
+        if not _is_same(self._claims[key], claim):
+            del covered[next(i for i, each in enumerate(covered) if _is_same(each, claim))]
         elif not covered:
             self._note_change(key)
             del self._claims[key]
@@ -145,9 +142,15 @@ class DesiredTable:
         for key in self.absent & self.holes.keys():
             self._note_change(key)
 
+    def try_again(self, key: Key) -> None:
+        if key in self.absent:
+            self._note_change(key)
+
     def take_changes(self) -> Update:
         """Return what has changed since the last call."""
-        return _update((old, self._to_send(key)) for key, old in self.drop_changes().items())
+        before = self.drop_changes()
+        find = self._to_send if self.withheld or self.lacks else self.get
+        return _update(zip(before.values(), map(find, before), strict=True))
 
     def drop_changes(self) -> dict[Key, Item | None]:
         """Forget what has changed, and return what those keys held before."""
@@ -158,18 +161,28 @@ class DesiredTable:
             self.absent.difference_update(before)
         return before
 
-    def difference(self, found: Iterable[Item], ignored: Collection[Key] = ()) -> Update:
-        """Return the changes that turn what a switch holds into what it should."""
-        self._is_unread, actual = False, {key_of(item): item for item in found}
-        is_as_claimed = len(actual) == len(self) and [*map(self.get, actual)] == [*actual.values()]
-        if is_as_claimed and not (self.holes or self.withheld or self.lacks):
-            self.absent.intersection_update(ignored)
-            return Update((), frozenset())
-        keys = [*self._claims, *(key for key in actual if key not in self._claims)]
+    def difference(
+        self, found: Iterable[Item], ignored: Collection[Key] = (), labels: Mapping[int, int] = {}
+    ) -> Update:
+        """Return the changes that turn what a switch holds into what it should.
+
+        `labels` are the rules that were found and have been packed.
+        """
+        self._is_unread = False
+        actual: dict[Key, Claim] = {key_of(item): item for item in found}
+        actual.update(labels.items())
+        if self.holes or self.withheld or self.lacks:
+            keys = list(self._claims)
+        else:
+            keys = [key for key, claim in self._claims.items() if actual.get(key) != claim]
+        if keys or len(actual) != len(self._claims):
+            keys += (key for key in actual if key not in self._claims)
         for key in [key for key in self.holes if key in actual and key not in ignored]:
-            self.note_success(actual[key])
+            self._holes_changed |= bool(self.holes.pop(key))
         self.absent.intersection_update(ignored)
-        return _update((actual.get(k), self._to_send(k)) for k in keys if k not in ignored)
+        return _update(
+            (_item(key, actual.get(key)), self._to_send(key)) for key in keys if key not in ignored
+        )
 
     def _to_send(self, key: Key) -> Item | None:
         item = self.get(key)
@@ -197,6 +210,15 @@ class DesiredTable:
         for key in [k for k in self.withheld | withheld if (k in withheld) != (k in self.withheld)]:
             self._note_change(key)
         self.withheld, self._holes_changed = withheld, False
+
+
+def _item(key: Key, claim: Claim | None) -> Item | None:
+    return unpacked(cast(int, key), claim) if isinstance(claim, int) else claim
+
+
+def _is_same(one: Claim, other: Claim) -> bool:
+    """Two versions may claim equal rules, but never equal packed ones."""
+    return one is other or (isinstance(one, int) and one == other)
 
 
 def _update(pairs: Iterable[tuple[Item | None, Item | None]]) -> Update:

@@ -18,6 +18,7 @@ MAX_ENTRIES = 4096
 """Classifier entries for one chain."""
 PORT_MASK = 0xFFFF
 _LEVELS = 8
+_PORT_FIELDS = {protocol: (f"{name}_src", f"{name}_dst") for protocol, name in TRANSPORTS.items()}
 _End = tuple[str, str | None, Prefix | None]
 """A node, the name of a host of it, and the prefix that a match limits it to."""
 
@@ -180,16 +181,21 @@ def coarsened(specs: list[FlowSpec], detail: Detail) -> dict[FlowSpec, FlowSpec]
 def entries(spec: FlowSpec, priority: int, level: int) -> Iterator[ClassifierEntry]:
     """Yield the entries of a flow spec, for a chain of that priority."""
     place = CHAINS + _LEVELS * priority + level
-    match = ip(src=spec.source, dst=spec.destination)
+    match = _address_fields(spec.source, spec.destination)
     if spec.protocol is not None:
-        match["ip_proto"] = spec.protocol
+        match += fields(ip_proto=spec.protocol)
     if not spec.has_ports:
-        yield ClassifierEntry(place, fields(**match))
+        yield ClassifierEntry(place, tuple(sorted(match)))
         return
-    names = [f"{TRANSPORTS[spec.protocol or 0]}_{end}" for end in ("src", "dst")]
-    for blocks in product(_blocks(spec.source_port), _blocks(spec.destination_port)):
-        ports = {name: b for name, b in zip(names, blocks, strict=True) if b is not None}
-        yield ClassifierEntry(place, fields(**match, **ports))
+    near, far = _PORT_FIELDS[spec.protocol or 0]
+    for source, target in product(_blocks(spec.source_port), _blocks(spec.destination_port)):
+        ports = [(name, b) for name, b in ((near, source), (far, target)) if b is not None]
+        yield ClassifierEntry(place, tuple(sorted([*match, *ports])))
+
+
+@lru_cache(1 << 11)
+def _address_fields(source: Prefix, destination: Prefix) -> Fields:
+    return fields(**ip(src=source, dst=destination))
 
 
 def own_level(spec: FlowSpec, rank: int) -> int:

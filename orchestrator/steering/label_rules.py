@@ -1,28 +1,32 @@
-"""The rules between two labelled segments.
+"""The rules between two labelled segments, each packed into two integers.
 
-Nearly all rules are of this kind. So a table holds the path that they follow from, and each rule is
-made only while it is being sent or compared.
+Nearly all rules are of this kind. As `Rule` objects they would take four times the memory, and
+most of the time that it takes to compare a switch's tables with what it should hold.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import zip_longest
 from typing import Protocol
 
-from orchestrator.steering.paths import Segment, action, is_plain
-from orchestrator.steering.pipeline import DELIVER, LABELS, POP, PORTS
-from orchestrator.steering.rules import IN_PORT, VLAN_PRESENT, Rule
+from orchestrator.steering.paths import Segment, action
+from orchestrator.steering.pipeline import DELIVER, LABELS, POP, PORTS, UNTAGGED
+from orchestrator.steering.rules import IN_PORT, OWNER, VLAN_PRESENT, Rule, quick_rule
 
 POP_ONLY = (POP,)
+_NUMBERS = 1 << 48
+_SHARED_NUMBERS = 8
+"""The cookies that no one chain has are the highest. Packed, they come first, and so stay small."""
+
+LabelRule = tuple[str, int, int]
+"""A node, and a rule's key and value."""
 
 
 class LabelRules(Protocol):
-    """The label rules of one path."""
+    """The label rules of one path, from the egress backwards."""
 
-    def claims(self) -> Iterator[tuple[Segment, "LabelRules"]]:
-        """Yield each segment that such a rule ends, and what to ask for that rule."""
+    def rules(self) -> list[LabelRule]: ...
 
-    def rule(self, node: str, key: int) -> Rule: ...
+    def count_claim(self, change: int) -> list[LabelRule]:
+        """Count a claim or a release, and return the rules that no other path holds."""
 
 
 @dataclass(eq=False, slots=True)
@@ -32,37 +36,46 @@ class PathLabels:
     segments: tuple[Segment, ...]
     cookie: int
 
-    def claims(self) -> Iterator[tuple[Segment, "PathLabels"]]:
-        goes_on_plainly = True
+    def rules(self) -> list[LabelRule]:
+        found, after, goes_on_plainly = [], None, True
         for segment in reversed(self.segments):
-            if (plain := is_plain(segment)) and goes_on_plainly:
-                yield segment, self
-            goes_on_plainly = plain
+            is_plain = segment.passage == "label" and segment.label != UNTAGGED
+            if is_plain and goes_on_plainly:
+                found.append(label_rule(segment, after, self.cookie))
+            after, goes_on_plainly = segment, is_plain
+        return found
 
-    def rule(self, node: str, key: int) -> Rule:
-        segments = self.segments
-        for segment, after in zip_longest(segments, segments[1:]):
-            if segment.to == node and label_key(segment) == key and is_plain(segment):
-                return label_rule(segment, after, self.cookie)
-        raise LookupError(key)
+    def count_claim(self, change: int) -> list[LabelRule]:
+        return self.rules()
 
 
-def label_key(segment: Segment) -> int:
-    """Return the key of the rule that ends a segment. It is negative, unlike that of a meter."""
-    return ~(segment.in_port << 16 | VLAN_PRESENT | segment.label)
-
-
-def rules_of(labels: LabelRules, node: str) -> Iterator[Rule]:
-    for segment, source in labels.claims():
-        if segment.to == node:
-            yield source.rule(node, label_key(segment))
-
-
-def label_rule(segment: Segment, after: Segment | None, cookie: int) -> Rule:
+def label_rule(segment: Segment, after: Segment | None, cookie: int) -> LabelRule:
     """Return the rule that passes a segment's packets on to the next, or else delivers them."""
-    match = ("in_port", segment.in_port), ("vlan_vid", VLAN_PRESENT | segment.label)
+    key = label_key(segment.in_port, VLAN_PRESENT | segment.label)
     if after is None:
-        return Rule(PORTS, LABELS, match, POP_ONLY, DELIVER, None, cookie)
+        return segment.to, key, label_value(cookie, 0, 0)
     port = IN_PORT if segment.in_port == after.out_port else after.out_port
-    actions = action("vlan_vid", VLAN_PRESENT | after.label), action("output", port)
-    return Rule(PORTS, LABELS, match, actions, None, None, cookie)
+    return segment.to, key, label_value(cookie, port, after.label)
+
+
+def label_key(port: int, tag: int) -> int:
+    """Return the key of the rule for a port and a VLAN tag. It is negative, unlike a meter's."""
+    return ~(port << 16 | tag)
+
+
+def label_value(cookie: int, port: int, label: int) -> int:
+    """Pack a cookie of ours, and the port and label to go on with. Label 0 is for delivery."""
+    return (cookie + _SHARED_NUMBERS) % _NUMBERS << 44 | port << 12 | label
+
+
+def unpacked(key: int, value: int) -> Rule:
+    match = ("in_port", ~key >> 16), ("vlan_vid", ~key & 0xFFFF)
+    cookie, label = OWNER | ((value >> 44) - _SHARED_NUMBERS) % _NUMBERS, value & 0xFFF
+    if not label:
+        return quick_rule((PORTS, LABELS, match, POP_ONLY, DELIVER, None, cookie))
+    actions = action("vlan_vid", VLAN_PRESENT | label), action("output", value >> 12 & 0xFFFFFFFF)
+    return quick_rule((PORTS, LABELS, match, actions, None, None, cookie))
+
+
+def rules_at(node: str, labels: LabelRules) -> list[Rule]:
+    return [unpacked(key, value) for at, key, value in labels.rules() if at == node]

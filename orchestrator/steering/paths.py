@@ -28,6 +28,7 @@ from orchestrator.steering.rules import (
     Meter,
     Rule,
     fields,
+    quick_rule,
 )
 
 BURST_SECONDS = 0.25
@@ -76,8 +77,8 @@ class Segment(NamedTuple):
         Both directions through an instance share one label. What the instance sends back the
         way it came, such as a firewall's reset, then stays in its own chain.
         """
-        if self.node == self.to:
-            return self.node, min(self.in_port, self.out_port)
+        if self.node == self.to and self.out_port < self.in_port:
+            return self.to, self.out_port
         return self.to, self.in_port
 
     @property
@@ -134,7 +135,7 @@ def entry_rules(
     actions, goto = onward(None, path.segments)
     meter = path.meter.id if path.meter else None
     for entry in entries:
-        yield Rule(CLASSIFY, entry.priority, entry.match, actions, goto, meter, cookie)
+        yield quick_rule((CLASSIFY, *entry, actions, goto, meter, cookie))
 
 
 def drop_rule(entry: ClassifierEntry, cookie: int) -> Rule:

@@ -1,6 +1,6 @@
 """OpenFlow 1.3 rules, meters and groups as plain data. Every value is an integer."""
 
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 OWNER = 0x5FC0 << 48
@@ -62,6 +62,9 @@ class Rule(NamedTuple):
     def is_ours(self) -> bool:
         return self.cookie & OWNER_MASK == OWNER
 
+
+quick_rule = partial(tuple.__new__, Rule)
+"""Makes a rule from a tuple of all its fields, in half the time."""
 
 RuleKey = tuple[int, int, Fields]
 """What makes a rule unique in a switch. Adding a rule replaces the one with its key."""

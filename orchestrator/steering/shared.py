@@ -6,6 +6,7 @@ address that several NATs share. Each is worked out afresh when a chain near it 
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from functools import lru_cache
 from typing import Literal, NamedTuple
 
 from orchestrator.model.chain import Chain
@@ -110,9 +111,11 @@ class SharedEntries:
         self._routes.pop((node, far), None)
         if path:
             self._routes[node, far] = path
-        for region, interests in self._indexes["errors"].at(node):
-            if interests.one_way and interests.one_way_source == far:
-                self._touch(("errors", region))
+        index = self._indexes["errors"]
+        for prefix in self._addresses.at(far):
+            for region, interests in index.overlapping(Region.of(node, None, prefix)):
+                if interests.one_way and interests.one_way_source == far:
+                    self._touch(("errors", region))
 
     def take_changes(self) -> Iterator[tuple[Slot, list[Rule]]]:
         """Yield the rules of each slot that may have changed since the last call."""
@@ -236,21 +239,15 @@ class SharedEntries:
         since without it connections hang.
         """
 
-        def entries(kinds: dict[int, list[MatchFields]]) -> list[ClassifierEntry]:
-            priority, addresses = ICMP_ERRORS + region.destination_length, region.match()
-            return [
-                ClassifierEntry(priority, fields(**addresses, **kind))
-                for kind in kinds[region.version]
-            ]
-
+        anywhere = region[1:]
         working = [owner for owner in owners if owner.interest.works]
         if carriers := [c for c in fragments.covering(owners) if c.interest.works]:
-            return self._carry("errors", carriers, entries(_ERRORS))
+            return self._carry("errors", carriers, _error_entries(anywhere, True))
         if working:
-            return self._carry("errors", working, entries(_TOO_BIG))
+            return self._carry("errors", working, _error_entries(anywhere, False))
         own = self._indexes["errors"][region]
         if own.one_way and (path := self._routes.get((region.node, own.one_way_source))):
-            return entry_rules(path, entries(_TOO_BIG), SHARED)
+            return entry_rules(path, _error_entries(anywhere, False), SHARED)
         return ()
 
     def _carry(
@@ -272,3 +269,12 @@ def _interest(holder: Holder, spec: FlowSpec) -> Interest:
     treatment = Treatment.of(holder.chain, spec.reply, spec.translated)
     works = bool(holder.paths)
     return Interest(spec.protocol, spec.has_ports, holder.chain.priority, treatment, works)
+
+
+@lru_cache(1 << 12)
+def _error_entries(addresses: tuple[int, ...], of_all_kinds: bool) -> list[ClassifierEntry]:
+    """Return the entries for the errors to a region, given without its node. Nodes share them."""
+    region = Region("", *addresses)
+    priority, match = ICMP_ERRORS + region.destination_length, region.match()
+    kinds = (_ERRORS if of_all_kinds else _TOO_BIG)[region.version]
+    return [ClassifierEntry(priority, fields(**match, **kind)) for kind in kinds]

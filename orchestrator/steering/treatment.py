@@ -31,7 +31,7 @@ class Treatment(NamedTuple):
 
 def fulfils(given: Chain, due: Chain) -> bool:
     """Tell whether one form of a chain takes another's packets, through all of its functions."""
-    if given == due:
+    if given is due or given == due:
         return True
     certain = given.without(frozenset(given.bypass) - frozenset(due.bypass))
     same_traffic = traffic_of(given) == traffic_of(due)

@@ -104,7 +104,8 @@ class BatchRun:
         self._answers[id] = await self._carry_out(RemoveChain(id))
 
     async def _put(self, chain: Chain) -> None:
-        ended, state = Future[None](), self._registry.chains.get(chain.id)
+        ended: Future[None] = Future()
+        state = self._registry.chains.get(chain.id)
         forms = [chain, state.chain] if state else [chain]
         for earlier in self._depends_on(forms, ended) if self._suits(chain) else ():
             await self._after(earlier)

@@ -57,6 +57,7 @@ class PathAllocator:
     def __post_init__(self) -> None:
         self.labels: dict[End, LabelPool] = {}
         self._full: dict[End, Resource] = {}
+        self._nearly_full = self._options.labels_per_port - SPARE_LABELS
         self._groups: set[tuple[str, int]] = set()
         self._group_ids = cycle(GROUP_IDS[1:])  # The first is for the check of the hash.
         self.routes = RouteTrees(self._take, self.retain, self.release)
@@ -130,18 +131,22 @@ class PathAllocator:
 
     def fits(self, placement: Placement, path: RenderedPath) -> bool:
         """Tell whether a stored forward path still crosses the ports of its links and instances."""
+        over = [segment for segment in path.segments if segment.node != segment.to]
+        for link, each in zip(map(self._links.states.get, placement.links), over, strict=True):
+            if link and not (
+                (ports := link.ports)
+                and ports.get(each.node) == each.out_port
+                and ports.get(each.to) == each.in_port
+            ):
+                return False
         for step, segment in zip(placement.steps, path.steps, strict=True):
             for id, part in zip(step.instances, segment.parts, strict=True):
                 if self._instances.states[id].numbers is None:
                     return False
-                way = self._through(id)
-                if way.segment != part._replace(label=UNTAGGED) or way.labelled != bool(part.label):
+                way, labelled, _ = self._through(id)
+                if (way[:4], way[5:], labelled) != (part[:4], part[5:], bool(part.label)):
                     return False
-        over = (segment for segment in path.segments if segment.node != segment.to)
-        return all(
-            link is None or link.ports == {each.node: each.out_port, each.to: each.in_port}
-            for link, each in zip(map(self._links.states.get, placement.links), over, strict=True)
-        )
+        return True
 
     def hold(
         self, paths: tuple[RenderedPath, ...], rate: float, is_route: bool
@@ -172,8 +177,10 @@ class PathAllocator:
     def retain(self, labels: Iterable[Label]) -> None:
         """Count one more holder of some labels."""
         for end, number in labels:
-            (pool := self._pool(end)).hold(number)
-            self._note_fullness(end, pool)
+            pool = self._pool(end)
+            pool.hold(number)
+            if pool.count >= self._nearly_full:
+                self._note_fullness(end, pool)
 
     def release(self, labels: Iterable[Label]) -> None:
         for end, number in labels:
@@ -250,7 +257,8 @@ class PathAllocator:
         label = pool.take(self._options.labels_per_port)
         if label is None:
             raise FailedError(f"port {end[1]} of {end[0]} has no label left")
-        self._note_fullness(end, pool)
+        if pool.count >= self._nearly_full:
+            self._note_fullness(end, pool)
         return label
 
     def _require_groups(self, spreads: Iterable[list[Segment]]) -> None:
@@ -273,7 +281,7 @@ class PathAllocator:
 
     def _note_fullness(self, end: End, pool: LabelPool) -> None:
         """A port with no label left is a full link, or a full instance."""
-        if pool.count < self._options.labels_per_port - SPARE_LABELS:
+        if pool.count < self._nearly_full:
             if end in self._full:
                 self._availability.exclude(
                     self._full.pop(end), Exclusion.NO_LABELS, excluded=False, part=end
@@ -293,5 +301,6 @@ def _meter_id(path: RenderedPath) -> int | None:
 
 
 def _labels_of(paths: Iterable[RenderedPath]) -> set[Label]:
-    parts = (part for path in paths for segment in path.segments for part in segment.parts)
+    parts = [segment for path in paths for segment in path.segments]
+    parts += [part for segment in parts for part in segment.members if part]
     return {(part.pool, part.label) for part in parts if part.label}

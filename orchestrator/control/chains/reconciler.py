@@ -18,6 +18,7 @@ from orchestrator.control.chains.placer import FIRST_ATTEMPT, Attempt, Placer
 from orchestrator.control.chains.registry import Registry
 from orchestrator.control.chains.reporter import Reporter
 from orchestrator.control.chains.retry_queue import RetryQueue
+from orchestrator.control.chains.route_users import RouteUsers
 from orchestrator.control.chains.searches import Inquiry, PostponedError, Searches
 from orchestrator.control.chains.state import (
     CLEAN_UP_SECONDS,
@@ -31,8 +32,8 @@ from orchestrator.control.chains.state import (
 )
 from orchestrator.control.kernel.journal import Journal, NotStoredError
 from orchestrator.control.kernel.pacing import Pacer, Window
-from orchestrator.control.kernel.scheduler import Future, KeyedLock, Scheduler
-from orchestrator.control.messages.records import Kind, PathRecord, neighbour_route
+from orchestrator.control.kernel.scheduler import FINISHED, Future, KeyedLock, Scheduler
+from orchestrator.control.messages.records import Kind, PathRecord
 from orchestrator.control.network.availability import Availability
 from orchestrator.control.network.instance_state import InstanceState, StartError
 from orchestrator.control.network.switch import BatchResult
@@ -75,8 +76,9 @@ class Reconciler:
     _searches: Searches
 
     def __post_init__(self) -> None:
-        self.route_users: Counter[str] = Counter()
-        """For each neighbour route, the serving and staged versions between its ends."""
+        self.route_users = RouteUsers(
+            self._scheduler, self._locks, self._registry, self._reconcile_route
+        )
         self._searching: dict[PathState, Future[None]] = {}
 
     # What users ask for
@@ -177,15 +179,13 @@ class Reconciler:
             self._classifier.update(state)
 
     def resume(self, state: PathState, record: PathRecord | None) -> None:
-        """Give a restored state what it calls for: a guard, its instances, a route, or a retry."""
+        """Give a restored state what it calls for: a guard, its instances, or a retry."""
         if isinstance(state, ChainState):
             if record:
                 self._keeper.restore(state, record)
             self.promise(state)
             if state.serving:
-                self._count_route_user(state.serving.chain, +1)
-        else:
-            self._scheduler.spawn(self._reconcile_route(state.chain))
+                self.route_users.note(state.serving.chain, +1)
         if self._drift(state):
             self._queue.add(state)
         else:
@@ -426,7 +426,7 @@ class Reconciler:
             if is_paused:
                 self._scheduler.spawn(self.reconcile(state))
             if isinstance(state, ChainState):
-                await self._scheduler.within(CLEAN_UP_SECONDS, [self._count_route_user(chain, -1)])
+                await self._scheduler.within(CLEAN_UP_SECONDS, [self.route_users.count(chain, -1)])
             raise
         retired = await self._cut_over(state, version, cause, why)
         if isinstance(state, ChainState):
@@ -437,13 +437,13 @@ class Reconciler:
         version = PathVersion(chain, placement, _next_rank(state, chain))
         self._installer.stage(state, version)
         if isinstance(state, ChainState):
-            self._count_route_user(chain, +1)
+            self.route_users.count(chain, +1)
         return version
 
     def unstage(self, state: ChainState, version: PathVersion) -> Future[None]:
         """Roll back one chain of an atomic batch. The result is done once the version is gone."""
         removed = self._installer.unstage(state, version)
-        self._count_route_user(version.chain, -1)
+        self.route_users.count(version.chain, -1)
         if state.promised is None:
             self._forget(state)
         return removed
@@ -475,14 +475,14 @@ class Reconciler:
             state.promised = state.chain
             self.note_confirmed(state, version.chain)
         self._classifier.update(state)
-        retired = self._installer.retire(state, old) if old else self._scheduler.within(0, [])
+        retired = self._installer.retire(state, old) if old else FINISHED
         await self._switches.confirm(rivals)
         if not isinstance(state, ChainState):
             return retired
         state.last_fault = None
         self._queue.note_success(state)
-        routes = [self._route_settled(version.chain)]
-        routes += [self._count_route_user(old.chain, -1)] if old else []
+        routes = [self.route_users.settled(version.chain)]
+        routes += [self.route_users.count(old.chain, -1)] if old else []
         self._reporter.moved(old, version, cause, why)
         if broken_at is not None:
             self._reporter.took("recover", self._scheduler.now() - broken_at)
@@ -515,7 +515,7 @@ class Reconciler:
         if old:
             self._installer.retire(state, old)
             if isinstance(state, ChainState):
-                self._count_route_user(old.chain, -1)
+                self.route_users.count(old.chain, -1)
         self._requeue(state, reason, event="down" if is_news else None)
 
     def _requeue(self, state: PathState, reason: str, event: str | None = None) -> None:
@@ -530,7 +530,7 @@ class Reconciler:
         old, state.serving, state.phase = state.serving, None, Phase.DOWN
         routes = []
         if old and isinstance(state, ChainState):
-            routes.append(self._count_route_user(old.chain, -1))
+            routes.append(self.route_users.count(old.chain, -1))
         ingresses = (nodes_of(old.entries) if old else []) + self._classifier.guarded_nodes(state)
         self._forget(state)
         retired = [self._installer.retire(state, old)] if old else []
@@ -552,34 +552,14 @@ class Reconciler:
         self._classifier.update(state)
         self._registry.remove(state)
 
-    # Neighbour routes
-
-    def _count_route_user(self, chain: Chain, change: int) -> Future[None]:
-        """Count one version more or less that needs its two ends to find each other."""
-        route = neighbour_route(chain.source, chain.destination)
-        self.route_users[route.id] += change
-        if not self.route_users[route.id]:
-            del self.route_users[route.id]
-        if self.route_users[route.id] - change and route.id in self.route_users:
-            return self._route_settled(chain)
-        return self._scheduler.spawn(self._reconcile_route(route))
-
-    def _route_settled(self, chain: Chain) -> Future[None]:
-        """Wait for the work on a chain's neighbour route that has been asked for so far."""
-        route = neighbour_route(chain.source, chain.destination)
-        key = "neighbours", route.id
-        if key in self._registry.by_key and not self._locks.is_held(key):
-            return self._scheduler.within(0, [])
-        return self._scheduler.spawn(self._reconcile_route(route))
-
     async def _reconcile_route(self, route: Chain) -> None:
         """Make or remove a neighbour route, as chains need it or not."""
         await self._discovered
         async with self._locks.hold(("neighbours", route.id)):
             state = self._registry.by_key.get(("neighbours", route.id))
-            if state and route.id not in self.route_users:
+            if state and not self.route_users.need(route):
                 await self.remove(state)
-            elif state is None and route.id in self.route_users:
+            elif state is None and self.route_users.need(route):
                 state = self._registry.create(NeighbourState, route)
                 found = self._placer.route(route)
                 try:

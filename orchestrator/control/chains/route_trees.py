@@ -11,10 +11,10 @@ from hashlib import blake2b
 from orchestrator.control.network.ports import End
 from orchestrator.model.errors import FailedError
 from orchestrator.model.ledger import Ledger, Resource
-from orchestrator.steering.label_rules import label_rule
+from orchestrator.steering.label_rules import LabelRule, label_rule
 from orchestrator.steering.labels import Label
 from orchestrator.steering.paths import RenderedPath, Segment, plain_segment
-from orchestrator.steering.rules import ROUTES, Rule
+from orchestrator.steering.rules import ROUTES
 
 Hop = tuple[str, int, str, int]
 """The node and port at each end of a link."""
@@ -31,6 +31,8 @@ class Branch:
     feeders: tuple["Branch", ...] = ()
     """The branches that lead into it, newest first."""
     users: int = 0
+    claimants: int = 0
+    """The routes that begin with it and want its rule, and the feeders that have claimants."""
 
     def onward(self) -> Iterator["Branch"]:
         branch: Branch | None = self
@@ -38,10 +40,19 @@ class Branch:
             yield branch
             branch = branch.rest
 
-    def claims(self) -> Iterator[tuple[Segment, "Branch"]]:
-        return reversed([(branch.segment, branch) for branch in self.onward()])
+    def rules(self) -> list[LabelRule]:
+        return [branch._rule() for branch in self.onward()][::-1]
 
-    def rule(self, node: str, key: int) -> Rule:
+    def count_claim(self, change: int) -> list[LabelRule]:
+        found = []
+        for branch in self.onward():
+            branch.claimants += change
+            if branch.claimants != (change > 0):
+                break
+            found.append(branch._rule())
+        return found[::-1]
+
+    def _rule(self) -> LabelRule:
         return label_rule(self.segment, self.rest.segment if self.rest else None, ROUTES)
 
 

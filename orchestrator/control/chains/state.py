@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 from enum import Enum, auto
 from typing import ClassVar, Literal
 
-from orchestrator.control.kernel.scheduler import Future
+from orchestrator.control.kernel.scheduler import FINISHED, Future
 from orchestrator.control.messages.records import KeptStep, PathRecord, VersionRecord
 from orchestrator.control.messages.views import ChainStatus, ChainView
 from orchestrator.control.network.instance_state import InstanceState
@@ -18,7 +18,7 @@ from orchestrator.model.chain import Chain
 from orchestrator.model.ledger import Resource
 from orchestrator.model.plan import Placement
 from orchestrator.steering.flow_specs import FlowSpec, traffic_of
-from orchestrator.steering.label_rules import LabelRules, rules_of
+from orchestrator.steering.label_rules import LabelRules, rules_at
 from orchestrator.steering.labels import Label
 from orchestrator.steering.neighbours import NEIGHBOUR_RATE
 from orchestrator.steering.paths import RenderedPath
@@ -93,13 +93,13 @@ class PathVersion:
     @property
     def transit_nodes(self) -> list[str]:
         """The nodes where it has claims other than entries."""
-        nodes = {segment.to: None for path in self.labels for segment, _ in path.claims()}
+        nodes = {each.to: None for path in self.paths if self.labels for each in path.segments}
         return list(nodes | {switch.node: None for switch, _ in self.transit})
 
     def claims_on(self, switch: SwitchState, entries: bool = True) -> Iterator[RuleRef]:
         """Yield what it claims of one switch. That is slow, and only for after a refusal."""
         for path in self.labels:
-            yield from ((switch, rule) for rule in rules_of(path, switch.node))
+            yield from ((switch, rule) for rule in rules_at(switch.node, path))
         yield from (ref for ref in self.transit + self.entries * entries if ref[0] is switch)
 
     def record(self) -> VersionRecord | None:
@@ -142,7 +142,7 @@ class PathState:
     """Why it is not as desired."""
     last_fault: str | None = None
     """The failure that took it down."""
-    news: Future[None] = field(default_factory=Future)
+    news: Future[None] = FINISHED
     """Finished when a move that waits for an instance should ask whether that is still wanted."""
     has_run: bool = False
     """A version has served it, as far as this controller knows."""
@@ -204,7 +204,7 @@ class PathState:
     def record(self) -> PathRecord:
         is_due = self.staged and self.staged.stored and not self.on_trial
         newest = self.staged if is_due else self.serving
-        others = (v.record() for v in self.versions() if v.stored and v is not newest)
+        others = [v.record() for v in self.versions() if v is not newest and v.stored]
         serving = newest.record() if newest else None
         reason = None if serving and newest is self.staged else self.reason
         return PathRecord(self.chain, self.number, serving, tuple(filter(None, others)), reason)
@@ -236,11 +236,14 @@ class ChainState(PathState):
 
     @property
     def is_confirmed(self) -> bool:
-        return self.confirmed is not None and traffic_of(self.confirmed) == traffic_of(self.chain)
+        known = self.confirmed
+        return known is self.chain or (
+            known is not None and traffic_of(known) == traffic_of(self.chain)
+        )
 
     def record(self) -> PathRecord:
         kept = self.kept.steps if self.kept else ()
-        return PathState.record(self)._replace(unconfirmed=not self.is_confirmed, kept=kept)
+        return PathRecord(*PathState.record(self)[:5], not self.is_confirmed, kept)
 
     def record_as(self, chain: Chain) -> PathRecord:
         """Return the record that it gets if its atomic batch is committed."""

@@ -11,7 +11,7 @@ from orchestrator.control.network.switch import BatchResult, SwitchState
 from orchestrator.control.network.switches import RuleRef, Switches, claim, release
 from orchestrator.model.errors import FailedError
 from orchestrator.steering.desired_table import key_of
-from orchestrator.steering.label_rules import LabelRules, PathLabels, label_key, rules_of
+from orchestrator.steering.label_rules import LabelRules, PathLabels, rules_at, unpacked
 from orchestrator.steering.paths import groups, is_plain, transit_rules
 from orchestrator.steering.rules import Rule
 
@@ -24,20 +24,16 @@ class Transit:
     _routes: RouteTrees
 
     def claim_all(self, state: PathState, version: PathVersion) -> None:
-        version.labels = self._labels(state, version)
-        self._switches.claim_labels(version.labels)
-        version.transit = claim(self._others(state, version))
+        version.transit = claim(self._claim_labels(state, version, bool(state.previous)))
 
     def claim_uncontested(self, state: PathState, version: PathVersion) -> list[RuleRef]:
         """Claim what no packet reaches yet, and return the other rules.
 
         Those lead out of instances from which the old version's packets come out alike.
         """
-        labels, refs = self._labels(state, version), list(self._others(state, version))
-        if state.kept and self._is_contested(labels):
-            labels, refs = (), [*self._spelt_out(labels), *refs]
-        version.labels, contested = labels, []
-        self._switches.claim_labels(labels)
+        refs, contested = self._claim_labels(state, version, bool(state.kept)), []
+        for path in version.labels if state.is_route else ():
+            self._try_again(path, version)
         for ref in refs:
             switch, item = ref
             if isinstance(item, Rule) and key_of(item) in switch.table:
@@ -93,15 +89,26 @@ class Transit:
             if path.meter:
                 yield switches[path.start], path.meter
 
-    def _is_contested(self, labels: Iterable[LabelRules]) -> bool:
-        ended = (segment for path in labels for segment, _ in path.claims())
-        return any(label_key(each) in self._switches.by_node[each.to].table for each in ended)
+    def _claim_labels(
+        self, state: PathState, version: PathVersion, may_be_contested: bool
+    ) -> list[RuleRef]:
+        """Claim the rules that can be packed, and return the rest of the transit."""
+        labels, others = self._labels(state, version), list(self._others(state, version))
+        if may_be_contested and not state.is_route:
+            by_node = self._switches.by_node
+            rules = [(by_node[node], k, v) for path in labels for node, k, v in path.rules()]
+            if any(key in switch.table for switch, key, _ in rules):
+                return [*((switch, unpacked(key, value)) for switch, key, value in rules), *others]
+        version.labels = labels
+        self._switches.claim_labels(labels)
+        return others
 
-    def _spelt_out(self, labels: Iterable[LabelRules]) -> Iterator[RuleRef]:
-        for path in labels:
-            for segment, source in path.claims():
-                node = segment.to
-                yield self._switches.by_node[node], source.rule(node, label_key(segment))
+    def _try_again(self, path: LabelRules, version: PathVersion) -> None:
+        """A rule that a route shares may have been refused to an earlier route."""
+        by_node = self._switches.by_node
+        if any(by_node[node].table.absent for node in version.placement.path):
+            for node, key, _ in path.rules():
+                by_node[node].table.try_again(key)
 
 
 def _problem(
@@ -109,7 +116,7 @@ def _problem(
 ) -> str | None:
     table, refused = switch.table, f"switch {switch.node} refused a rule"
     items = [item for holder, item in refs if holder is switch]
-    items += (rule for path in labels for rule in rules_of(path, switch.node))
+    items += (rule for path in labels for rule in rules_at(switch.node, path))
     for change, why in result.errors:
         if change.item in items:
             return f"{refused}: {why}"

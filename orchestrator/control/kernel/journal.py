@@ -4,7 +4,7 @@ from functools import partial
 from typing import get_args
 
 from orchestrator.control.kernel.outbox import Outbox
-from orchestrator.control.kernel.scheduler import Future, Scheduler
+from orchestrator.control.kernel.scheduler import FINISHED, Future, Scheduler
 from orchestrator.control.messages.effects import Save
 from orchestrator.control.messages.metrics import Metrics
 from orchestrator.control.messages.records import Kind, Record, RecordKey
@@ -37,11 +37,7 @@ class Journal:
         self._resume_at = 0.0
         if self._unsaved:
             return self._next
-        if self._saving:
-            return self._saving
-        nothing: Future[None] = Future()
-        nothing.finish()
-        return nothing
+        return self._saving or FINISHED
 
     async def try_flush(self) -> bool:
         try:

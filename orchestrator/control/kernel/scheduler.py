@@ -33,14 +33,15 @@ class Future(Generic[T]):
         self.done = False
         self._value: Any = None
         self.error: Exception | None = None
-        self._callbacks: list[Callable[[], None]] = []
+        self._callbacks: list[Callable[[], None]] | None = None
 
     def finish(self, value: T | None = None, error: Exception | None = None) -> None:
         if self.done:
             return
         self.done, self._value, self.error = True, value, error
-        while self._callbacks:
-            self._callbacks.pop(0)()
+        callbacks, self._callbacks = self._callbacks, None
+        for callback in callbacks or ():
+            callback()
 
     @property
     def result(self) -> T:
@@ -50,6 +51,8 @@ class Future(Generic[T]):
     def then(self, callback: Callable[[], None]) -> None:
         if self.done:
             callback()
+        elif self._callbacks is None:
+            self._callbacks = [callback]
         else:
             self._callbacks.append(callback)
 
@@ -59,6 +62,11 @@ class Future(Generic[T]):
         if self.error:
             raise self.error.with_traceback(None)
         return self._value
+
+
+FINISHED: Future[None] = Future()
+"""What has nothing to wait for."""
+FINISHED.finish()
 
 
 class _Task:
@@ -127,7 +135,9 @@ class Scheduler:
     def within(self, seconds: float, futures: Iterable[Future[Any]]) -> Future[None]:
         """Wait for all of some futures, but no longer than this."""
         pending = [future for future in futures if not future.done]
-        waiting = self.sleep(seconds) if pending else Future[None]()
+        if not pending:
+            return FINISHED
+        waiting = self.sleep(seconds)
 
         def check() -> None:
             if all(future.done for future in pending):
@@ -135,7 +145,6 @@ class Scheduler:
 
         for future in pending:
             future.then(check)
-        check()
         return waiting
 
     def first_of(self, futures: Iterable[Future[Any]]) -> Future[None]:
@@ -204,7 +213,8 @@ class KeyedLock:
 
 class _Hold:
     def __init__(self, last: dict[Hashable, Future[None]], key: Hashable) -> None:
-        self._last, self._key, self._over = last, key, Future[None]()
+        self._last, self._key = last, key
+        self._over: Future[None] = Future()
 
     async def __aenter__(self) -> None:
         before, self._last[self._key] = self._last.get(self._key), self._over

@@ -1,10 +1,12 @@
 """What the controller hears from switches and says to them, free of any OpenFlow library."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from itertools import starmap
 from typing import NamedTuple
 
 from orchestrator.steering.desired_table import Change
+from orchestrator.steering.label_rules import unpacked
 from orchestrator.steering.rules import Group, Meter, Rule
 
 BAD_MATCH = "OFPBMC_"
@@ -96,6 +98,11 @@ class TablesRead:
     """Other apps' rules."""
     groups: tuple[Group, ...] = ()
     """Every app's."""
+    labels: Mapping[int, int] = field(default_factory=dict)
+    """More rules of ours, packed as in `label_rules`."""
+
+    def our_rules(self) -> tuple[Rule, ...]:
+        return self.rules + tuple(starmap(unpacked, self.labels.items()))
 
 
 @dataclass(frozen=True, slots=True)

@@ -5,7 +5,7 @@ difference. A switch is *in step* from the moment that difference is confirmed. 
 handed out between switches in step, so a rule left behind in an absent switch leads nowhere.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
@@ -131,7 +131,7 @@ class SwitchState:
         self.max_groups = 0
         self.hashes_one_way = False
         """Its select groups have sent the two directions of a connection to different buckets."""
-        self.table = DesiredTable(self.node, is_unread=True)
+        self.table = DesiredTable(is_unread=True)
         self.problem: str | None = None
         """Why the switch did not come into step."""
         self.foreign_rules: str | None = None
@@ -288,10 +288,10 @@ class SwitchState:
         found += (group for group in event.groups if group.id in GROUP_IDS)
         found += event.rules
         if not self.in_step:
-            self._sync(found)
+            self._sync(found, event.labels)
             return
         refused = self.table.absent.copy()
-        update = self.table.difference(found, reading.touched)
+        update = self.table.difference(found, reading.touched, event.labels)
         if drift := [change for change in update.changes if key_of(change.item) not in refused]:
             self._metrics.repaired_rules += len(drift)
             self._events.add(
@@ -301,10 +301,10 @@ class SwitchState:
             self._send(update, syncing=True)
         self._wake(self)
 
-    def _sync(self, found: list[Item]) -> None:
+    def _sync(self, found: list[Item], labels: Mapping[int, int]) -> None:
         """Send as much of the difference as is safe at this stage."""
         self._take_changes(to_send=False)
-        update = self.table.difference(found)
+        update = self.table.difference(found, labels=labels)
         added = [item for verb, item in update.changes if verb == "add" and isinstance(item, Rule)]
         if not self.is_trusted:
             if self._observer.needs_proof(self, any(map(forwards_for_a_chain, added))):
@@ -329,7 +329,7 @@ class SwitchState:
             return
         self._quiet_since = self._scheduler.now()
         self._metrics.openflow_errors += len(event.errors)
-        errors = self._do_without_features(event.errors)
+        errors = self._do_without_features(event.errors) if event.errors else ()
         self._note_results(sent.update, errors)
         if grave := [why for change, why in errors if is_grave(change, sent.update)]:
             self._distrust(f"switch {self.node} refused a change: {grave[0]}", sent.syncing)
@@ -369,9 +369,9 @@ class SwitchState:
         return tuple(rest)
 
     def _note_results(self, update: Update, errors: Errors) -> None:
-        table, refused = self.table, dict(errors)
-        if not (refused or table.holes):
+        if not (errors or self.table.holes):
             return
+        table, refused = self.table, dict(errors)
         later = {key_of(c.item) for sent in self._sent.values() for c in sent.update.changes}
         for change in update.changes:
             key = key_of(change.item)
@@ -421,9 +421,11 @@ class SwitchState:
 
     def _send(self, update: Update, syncing: bool, partial: bool = False) -> Future[BatchResult]:
         self._expect_an_answer()
-        message_id, result = next(self._outbox.message_ids), Future[BatchResult]()
+        message_id = next(self._outbox.message_ids)
         if self._next and not partial:
             result, self._next = self._next, None
+        else:
+            result = Future()
         self._sent[message_id] = _Sent(update, syncing, result, partial)
         if self._reading:
             self._reading.touched.update(key_of(change.item) for change in update.changes)

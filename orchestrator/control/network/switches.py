@@ -16,7 +16,7 @@ from orchestrator.control.settings import Options
 from orchestrator.model.network import Network
 from orchestrator.steering.addresses import Address, Addresses
 from orchestrator.steering.desired_table import Item
-from orchestrator.steering.label_rules import LabelRules, label_key
+from orchestrator.steering.label_rules import LabelRules
 from orchestrator.steering.pipeline import TABLES
 
 MAX_READS = 8
@@ -165,19 +165,19 @@ class Switches:
 
     def claim_labels(self, paths: Iterable[LabelRules]) -> None:
         for path in paths:
-            for segment, source in path.claims():
-                switch = self.by_node[segment.to]
-                switch.table.claim_key(label_key(segment), source)
-                self._awake[switch] = None
+            for node, key, value in path.count_claim(+1):
+                self._awake[switch := self.by_node[node]] = None
+                switch.table.claim_key(key, value)
 
     def release_labels(self, paths: Iterable[LabelRules]) -> None:
         for path in paths:
-            for segment, source in path.claims():
-                switch = self.by_node[segment.to]
-                switch.table.release_key(label_key(segment), source)
-                self._awake[switch] = None
+            for node, key, value in path.count_claim(-1):
+                self._awake[switch := self.by_node[node]] = None
+                switch.table.release_key(key, value)
 
     async def confirm(self, nodes: Iterable[str]) -> dict[str, BatchResult]:
+        if not nodes:
+            return {}
         waiting = {node: self.by_node[node].confirm() for node in nodes}
         return {node: await result for node, result in waiting.items()}
 

@@ -44,6 +44,8 @@ def rematched(version: VersionRecord, wanted: Chain) -> VersionRecord:
     So these change for all chains in one batch for each switch, and no packet is lost.
     """
     old, placement, paths, rank = version
+    if old is wanted:
+        return version
     # The exit of a routed instance would go by the new match while its ingress had the old one.
     is_routed = any(segment.passage == "routed" for segment in paths[0].segments)
     if traffic_of(old) == traffic_of(wanted) or is_routed:

@@ -148,6 +148,7 @@ class Restorer:
             record = records.get(state.key)
             self._reconciler.resume(state, record if isinstance(record, PathRecord) else None)
             yield None
+        self._reconciler.route_users.match_stored_routes()
         if handover:
             before = dict(records_of(records, "chain", PathRecord))
             yield from self._check.vet(before, changes, handover)
@@ -174,9 +175,12 @@ class Restorer:
             yield None
             wanted = changes.get(id, record.chain) if kind == "chain" else record.chain
             known = record.serving.chain if record.serving else record.chain
-            if kind == "chain" and not _lacks(known, self._network):
+            is_void = wanted is None or _lacks(wanted, self._network)
+            if kind == "chain" and not (
+                is_void if known is wanted else _lacks(known, self._network)
+            ):
                 forms[id] = known, wanted
-            if wanted is None or _lacks(wanted, self._network):
+            if wanted is None or is_void:
                 self._journal.put(kind, id, None)
                 continue
             state = self._reconciler.restore(kind, wanted, record)
@@ -208,7 +212,7 @@ class Restorer:
     def _may_serve(self, state: PathState, old: Chain, entanglements: Entanglements) -> bool:
         if isinstance(state, NeighbourState):
             return True
-        if _lacks(old, self._network) or self._classifier.objection(old):
+        if self._classifier.objection(old):
             return False
         return fulfils(old, state.chain) or not entanglements.involve(old)
 
@@ -217,16 +221,19 @@ class Restorer:
     ) -> PathVersion | None:
         """Return a stored version, unless its rules could now send packets somewhere else."""
         network, (chain, placement, paths, rank) = self._network, record
-        running = instances_of(placement).keys() <= self._instances.states.keys()
-        if not running or not set(placement.path) <= network.nodes.keys():
+        instances = instances_of(placement).keys()
+        if not instances <= self._instances.states.keys():
             return None
-        if _lacks(chain, network) or not self._allocator.fits(placement, paths[0]):
+        if not all(map(network.nodes.__contains__, placement.path)):
+            return None
+        is_void = chain is not state.chain and _lacks(chain, network)
+        if is_void or not self._allocator.fits(placement, paths[0]):
             return None
         faults = []
         if isinstance(state, ChainState):
             faults = placement_faults(placement, self._ledger, new=False)
         faults += [f"no link {id}" for id in placement.links if id not in network.links]
-        faults += [f"no room for {id}" for id in instances_of(placement) if id in surplus]
+        faults += [f"no room for {id}" for id in instances if id in surplus]
         fault = f"the scenario has changed: {faults[0]}" if faults else None
         now = self._scheduler.now()
         return PathVersion(chain, placement, rank, paths=paths, fault=fault, failed_at=now)

@@ -50,7 +50,7 @@ class Surveyor:
                 await switch.read()
             switch.flush()
             if switch.in_step and (found := await switch.read()):
-                tables[switch.node] = found.rules + found.others
+                tables[switch.node] = found.our_rules() + found.others
                 groups[switch.node] = found.groups
 
         async def keep_reading() -> None:

@@ -158,7 +158,7 @@ class FakeNetwork(Fabric):
             *self.boxes,
             *(end for end, pool in self.part(PathAllocator).labels.items() if len(pool)),
             *self.part(Registry).by_key,
-            *self.part(Reconciler).route_users,
+            *self.part(Reconciler).route_users.counts,
             *self.part(Classifier).guards,
             *ledger.instances,
             *ledger.placements,

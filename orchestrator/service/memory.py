@@ -1,11 +1,9 @@
-"""Keeping Python's cycle collector from scanning the chains over and over.
+"""Keeping the process small, and the cycle collector from scanning the chains over and over."""
 
-A scan holds every thread, and nearly all that it meets lives on. So objects are scanned once, while
-young, and then frozen. Those are still freed once nothing refers to them. Only cycles among them,
-such as the controller that a reload has replaced, wait for a full scan.
-"""
-
+import contextlib
+import ctypes
 import gc
+import importlib
 import sys
 import time
 
@@ -17,10 +15,32 @@ MOST_GROWTH = 4.0
 """How far it may grow if there is no such moment."""
 LOOK_SECONDS = 1.0
 _NEVER = 1 << 30
+_M_ARENA_MAX = -8
+
+
+def share_one_heap() -> None:
+    """Keep glibc from giving threads heaps of their own, whose free space no other can use."""
+    with contextlib.suppress(AttributeError):  # Another C library.
+        ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 1)
+
+
+def load_numba_without_blas() -> None:
+    """Numba loads SciPy's linear algebra, which takes 25 MB, only to see whether it is there."""
+    if (blas := "scipy.linalg.cython_blas") not in sys.modules:
+        sys.modules[blas] = None  # type: ignore[assignment]
+        try:
+            importlib.import_module("numba.np.arraymath")
+        finally:
+            del sys.modules[blas]
 
 
 class Collector:
-    """Owns the process's collector, from `take_over` until `hand_back`."""
+    """Owns the process's collector, from `take_over` until `hand_back`.
+
+    A scan holds every thread, and nearly all that it meets lives on. So objects are scanned once,
+    while young, and then frozen. Those are still freed once nothing refers to them. Only cycles
+    among them, such as the controller that a reload has replaced, wait for a full scan.
+    """
 
     def __init__(self) -> None:
         self._thresholds, self._blocks, self._records = gc.get_threshold(), 0, -1
