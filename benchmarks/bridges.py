@@ -53,7 +53,10 @@ class Bridges:
         )
 
     def time_loading_again(self, folder):
-        """Empty the tables, and return how many rules they had and how long `add-flows` takes."""
+        """Return how many rules the tables have, and how long `add-flows` takes to load them.
+
+        It gets each bridge's rules as one bundle. Otherwise it would wait for each rule in turn.
+        """
         files = {}
         for name in self.names.values():
             files[name] = Path(folder) / f"{name}.flows"
@@ -61,7 +64,7 @@ class Bridges:
             self.ovs.run(*OFCTL, "del-flows", name)
         began = time.perf_counter()
         for name, path in files.items():
-            self.ovs.run(*OFCTL, "add-flows", name, path)
+            self.ovs.run(*OFCTL, "--bundle", "add-flows", name, path)
         seconds = time.perf_counter() - began
         return sum(len(path.read_text().splitlines()) for path in files.values()), seconds
 

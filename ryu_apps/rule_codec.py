@@ -16,7 +16,7 @@ Instructions = tuple[tuple[Action, ...], int | None, int | None]
 """A rule's actions, the table that it goes to, and its meter."""
 
 _PARTS, _WHOLES = 1 << 13, 1 << 11
-"""How many fields or actions are cached, and how many matches or lists of instructions."""
+"""How many fields, actions or matches are cached, and how many lists of instructions."""
 _VLAN_ETHERTYPE = 0x8100
 _HAS_MASK = 1 << 8
 _UNNAMED = "oxm_"
@@ -126,7 +126,7 @@ def _encode_field(name: str, value: int | tuple[int, int]) -> bytes:
     return masked.to_bytes(4) + value[0].to_bytes(size) + value[1].to_bytes(size)
 
 
-@lru_cache(_WHOLES)
+@lru_cache(_PARTS)
 def _decode_fields(data: bytes) -> Fields:
     fields, at, size = [], 0, len(data)
     while at < size:

@@ -29,11 +29,13 @@ def parse(datapath: Any, message: bytes) -> Any:
             raise _OverBudget
 
     version, kind, length, xid = HEADER.unpack_from(message)
-    profiler = sys.getprofile()
+    profiler: Any = sys.getprofile()
     sys.setprofile(count)
     try:
         return parser.msg_parser(datapath, version, kind, length, xid, bytearray(message))
     except (_OverBudget, Exception):
         raise MalformedError(f"a message of type {kind} cannot be parsed") from None
     finally:
-        sys.setprofile(profiler)
+        sys.setprofile(profiler if callable(profiler) else None)
+        if hasattr(profiler, "enable"):  # That of `cProfile`, which is no function.
+            profiler.enable()

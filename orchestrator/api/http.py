@@ -1,5 +1,6 @@
 """What handlers are written with: routes, requests, responses, problems and strict parsing."""
 
+import io
 import json
 import re
 import unicodedata
@@ -168,11 +169,13 @@ def json_response(body: Any, status: int = 200, headers: Mapping[str, str] = {})
 
 def listing_response(key: str, entries: Iterable[Any], status: int) -> HttpResponse:
     """Answer with an object that holds one list, whose entries need never all exist at once."""
-    body, rest = bytearray(f"{{{_ENCODE(key)}: [".encode()), iter(entries)
+    body, rest, comma = io.BytesIO(), iter(entries), ""
+    body.write(f"{{{_ENCODE(key)}: [".encode())
     while some := list(islice(rest, _ITEMS_AT_ONCE)):
-        body += _ENCODE(some)[1:-1].encode() + b", "
-    whole = b"".join([memoryview(body)[: -2 if body.endswith(b", ") else None], b"]}\n"])
-    return HttpResponse(status, {"Content-Type": "application/json"}, whole)
+        body.write(f"{comma}{_ENCODE(some)[1:-1]}".encode())
+        comma = ", "
+    body.write(b"]}\n")
+    return HttpResponse(status, {"Content-Type": "application/json"}, body.getvalue())
 
 
 def _to_json(value: Any) -> str:

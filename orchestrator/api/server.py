@@ -41,6 +41,8 @@ from orchestrator.service.threads import is_green
 _DISCARD_BYTES = 32 * 1024 * 1024
 """An oversized body is read to its end up to this size, since most clients send it all before
 they look for an answer, and would otherwise see a reset instead of the 413."""
+_COPIED_BYTES = 1 << 20
+"""A body up to this size is joined to its headers, and so leaves in the same write."""
 _GRACE_SECONDS = 1.0
 _ORIGIN = re.compile(r"^https?://[^/]*")
 """A proxy may send it before the path."""
@@ -240,7 +242,12 @@ class _Exchange(HTTPMessageDelegate):
         if status not in (204, 304):
             headers["Content-Length"] = str(len(body))
         start_line = ResponseStartLine("HTTP/1.1", status, HTTPStatus(status).phrase)
-        self._connection.write_headers(start_line, headers, body if self._wants_body else None)
+        body = body if self._wants_body else b""
+        if len(body) > _COPIED_BYTES:
+            self._connection.write_headers(start_line, headers)
+            self._connection.write(body)
+        else:
+            self._connection.write_headers(start_line, headers, body)
         self._connection.finish()
 
 

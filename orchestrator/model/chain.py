@@ -58,8 +58,8 @@ class Chain:
                     raise BadInputError(
                         f"{name!r} repeats in the chain, so `order` cannot name it", ("order", i, j)
                     )
-        cycle = [f for i, f in enumerate(self.functions) if self.predecessors[i] >> i & 1]
-        if cycle:
+        before = self.predecessors if self.order else ()
+        if cycle := [self.functions[i] for i, bits in enumerate(before) if bits >> i & 1]:
             raise BadInputError(f"a cycle through {', '.join(map(repr, cycle))}", ("order",))
 
     def _require_own(self, name: str, *field: str | int) -> None:
@@ -86,7 +86,7 @@ class Chain:
             for first, second in pairwise(sequence):
                 before[last[second]] |= 1 << last[first]
         for via in range(count):
-            for i in range(count):
+            for i in range(count) if before[via] else ():
                 if before[i] >> via & 1:
                     before[i] |= before[via]
         return tuple(before)
@@ -119,7 +119,8 @@ class Chain:
         network.require_end(self.source, self.source_host, "source")
         network.require_end(self.destination, self.destination_host, "destination")
         for i, name in enumerate(self.functions):
-            network.require_function(name, "functions", i)
+            if name not in network.functions:
+                network.require_function(name, "functions", i)
         for i, pair in enumerate(self.anti_affinity):
             for side, name in enumerate(pair):
                 network.require_function(name, "anti_affinity", i, side)
@@ -166,10 +167,11 @@ def precedence_pairs(chain: Chain) -> list[tuple[int, int]]:
 
 def anti_affinity_pairs(chain: Chain, network: Network) -> list[tuple[int, int]]:
     """Return the pairs of positions that the network's or the chain's rules keep off one node."""
-    apart = {*network.anti_affinity, *chain.anti_affinity}
+    if not (apart := {*network.anti_affinity, *chain.anti_affinity}):
+        return []
     return [
         (i, j)
-        for (i, one), (j, other) in combinations(enumerate(chain.functions if apart else ()), 2)
+        for (i, one), (j, other) in combinations(enumerate(chain.functions), 2)
         if (one, other) in apart or (other, one) in apart
     ]
 

@@ -128,6 +128,9 @@ class Network:
         self.anti_affinity = tuple(anti_affinity)
         self.node_index = {name: i for i, name in enumerate(self.nodes)}
         self.link_index = {name: i for i, name in enumerate(self.links)}
+        self._arcs = {
+            link.id: (link.ends[0], 2 * i, 2 * i + 1) for i, link in enumerate(self.links.values())
+        }
         self.function_index = {name: i for i, name in enumerate(self.functions)}
         self.host_nodes: Mapping[str, str] = self._find_named_hosts()
         """The node of each host that has a name."""
@@ -178,7 +181,8 @@ class Network:
 
     def arc(self, link: str, tail: str) -> int:
         """Return the number of the link's direction that leaves `tail`."""
-        return 2 * self.link_index[link] + (self.links[link].ends[0] != tail)
+        first, forth, back = self._arcs[link]
+        return forth if tail == first else back
 
     def between(self, one: str, other: str) -> tuple[Link, ...]:
         """Return the links that join two nodes."""

@@ -120,13 +120,13 @@ def _bandwidth_faults(placement: Placement, ledger: Ledger) -> Iterator[str]:
 
 def _instance_faults(placement: Placement, ledger: Ledger) -> Iterator[str]:
     chain, network = placement.chain, ledger.network
-    pooled = ledger.rule_set.pooled
+    pooled, whole = ledger.rule_set.pooled, chain.load
     uses: dict[tuple[str, str, str | None], list[float]] = {}
     for step in placement.steps:
         members = (None,) if pooled else step.instances
         for id in members:
             use = placement.path[step.hop], step.function, id
-            uses.setdefault(use, []).append(chain.load / len(members))
+            uses.setdefault(use, []).append(whole / len(members))
     if not pooled and len({instance for _, _, instance in uses}) < len(uses):
         yield "one instance id is used for two nodes or functions"
     opened: dict[tuple[str, str], int] = defaultdict(int)

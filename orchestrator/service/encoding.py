@@ -7,7 +7,7 @@ change needs a new FORMAT_VERSION and a migration.
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import cache
+from functools import cache, lru_cache
 from ipaddress import ip_address
 from itertools import starmap
 from sys import intern
@@ -122,6 +122,7 @@ def _added(**keys: object) -> Document:
     return {key: value for key, value in keys.items() if value}
 
 
+@lru_cache(1 << 8)  # An admission is stored twice.
 def _write_chain(chain: Chain) -> Document:
     """A release that knows no hosts' names refuses `hosts`, and so cannot widen the chain."""
     document = chain_to_document(chain) | {"source": chain.source, "destination": chain.destination}
@@ -136,7 +137,7 @@ def _write_kept(step: KeptStep) -> list[Any]:
 def _write_version(version: VersionRecord, wanted: Chain) -> Document:
     chain, placement = version.chain, version.placement
     return {
-        "chain": None if chain == wanted else _write_chain(chain),
+        "chain": None if chain is wanted or chain == wanted else _write_chain(chain),
         "bypassed": sorted({*chain.functions} - {*placement.chain.functions}),
         "path": placement.path,
         "links": placement.links,
@@ -147,14 +148,12 @@ def _write_version(version: VersionRecord, wanted: Chain) -> Document:
 
 
 def _write_path(path: RenderedPath) -> list[Any]:
-    segments = list(map(_write_segment, path.segments))
+    segments = [s[:5] if s[5:] == _PLAIN else _write_segment(s) for s in path.segments]
     meter = path.meter and [path.meter.id, path.meter.kbit_per_second, path.meter.burst_kbit]
     return [path.start, segments, meter]
 
 
 def _write_segment(segment: Segment) -> list[Any]:
-    if segment[5:] == _PLAIN:
-        return list(segment[:5])
     more = _added(
         passage=segment.passage != "label" and segment.passage,
         reply=segment.reply,

@@ -96,7 +96,10 @@ def covering(owners: list[Candidate]) -> list[Candidate]:
     if len(owners) < 2:
         return owners
     due = {candidate.interest.treatment for candidate in owners}
-    most = max((len(treatment.functions) for treatment in due), default=0)
+    most = max([len(treatment.functions) for treatment in due])
+    needed = len({name for treatment in due for name in treatment.functions})
+    if most < needed:
+        return []
     able = {t for t in due if len(t.functions) == most and all(map(t.can_take, due))}
     return [candidate for candidate in owners if candidate.interest.treatment in able]
 

@@ -125,4 +125,5 @@ def read_neighbour(frame: bytes) -> Neighbour | None:
 
 
 def _sign(kind: ProbeKind, body: bytes, secret: bytes) -> bytes:
-    return hmac.digest(secret, kind.encode() + body, "sha256")[:_SIGNATURE]
+    # `hmac.digest` would let another thread have the interpreter, for up to 5 ms.
+    return hmac.new(secret, kind.encode() + body, "sha256").digest()[:_SIGNATURE]

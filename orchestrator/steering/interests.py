@@ -132,7 +132,7 @@ class Interests:
 
 def stands_for(counted: Interest, own: Interest) -> bool:
     """Tell whether an interest that a region yields is the one that a holder's counts under."""
-    return counted[:2] == own[:2] and counted.treatment in (own.treatment, _UNKNOWN)
+    return counted.treatment in (own.treatment, _UNKNOWN) and counted[:2] == own[:2]
 
 
 def _entry(interest: Interest, holder: Holder) -> _Entry:

@@ -89,6 +89,9 @@ class Segment(NamedTuple):
     def mark(self) -> int:
         return MARKS[0] | self.reply << 12 | self.label
 
+    def labelled(self, label: int) -> "Segment":
+        return tuple.__new__(Segment, (*self[:4], _NUMBERS[label], *self[5:]))
+
     def backwards(self) -> "Segment":
         """Return the same part the other way."""
         reply, macs = self.passage == "mark" and not self.reply, self.macs and self.macs[::-1]

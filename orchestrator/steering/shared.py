@@ -55,6 +55,8 @@ class SharedEntries:
         }
         self._routes: dict[tuple[str, str], RenderedPath] = {}
         self._stale: dict[Slot, None] = {}
+        self._is_all_stale = True
+        """No rules have been taken yet, so no change need look for the slots that it bears on."""
         self._losses: dict[Region, list[tuple[int, list[Candidate]]]] = {}
         """Remembered until the next change, since a file may have thousands to warn of."""
 
@@ -112,14 +114,14 @@ class SharedEntries:
         if path:
             self._routes[node, far] = path
         index = self._indexes["errors"]
-        for prefix in self._addresses.at(far):
+        for prefix in () if self._is_all_stale else self._addresses.at(far):
             for region, interests in index.overlapping(Region.of(node, None, prefix)):
                 if interests.one_way and interests.one_way_source == far:
                     self._touch(("errors", region))
 
     def take_changes(self) -> Iterator[tuple[Slot, list[Rule]]]:
         """Yield the rules of each slot that may have changed since the last call."""
-        stale, self._stale = self._stale, {}
+        stale, self._stale, self._is_all_stale = self._stale, {}, False
         return ((slot, list(self._rules(*slot))) for slot in stale)
 
     def lost_fragments(self, holder: Holder) -> Iterator[tuple[Region, int, list[Chain]]]:
@@ -127,7 +129,8 @@ class SharedEntries:
 
         With each region come the protocol that they show, and a few chains that might own them.
         """
-        index, mine = self._indexes["fragments"], dict[Region, list[Interest]]()
+        index = self._indexes["fragments"]
+        mine: dict[Region, list[Interest]] = {}
         for spec in holder.specs:
             mine.setdefault(region_of(holder.chain, spec), []).append(_interest(holder, spec))
         near = ((own, r) for own in mine for r, _ in index.overlapping(own))
@@ -136,10 +139,23 @@ class SharedEntries:
                 self._losses[region] = fragments.losses(
                     region, self._candidates("fragments", region)
                 )
+            judged = chains = None
             for protocol, owners in self._losses[region]:
-                if any(stands_for(o.interest, i) for o in owners for i in mine.get(o.region, ())):
-                    few = (index[each.region].holder(each.interest) for each in owners[:FEW])
-                    yield region, protocol, [owner.chain for owner in few if owner]
+                if owners is not judged:
+                    judged, chains = owners, self._few_if_among(owners, mine)
+                if chains is not None:
+                    yield region, protocol, chains
+
+    def _few_if_among(
+        self, owners: list[Candidate], mine: dict[Region, list[Interest]]
+    ) -> list[Chain] | None:
+        index = self._indexes["fragments"]
+        for region, counted in owners:
+            for own in mine.get(region, ()):
+                if stands_for(counted, own):
+                    few = [index[each].holder(interest) for each, interest in owners[:FEW]]
+                    return [owner.chain for owner in few if owner]
+        return None
 
     def sharing_an_address(self, holder: Holder) -> list[str]:
         """Return a few of the other chains whose NAT has the same address at the same node."""
@@ -185,6 +201,9 @@ class SharedEntries:
     def _touch(self, slot: Slot) -> None:
         purpose, region = slot
         self._losses.clear()
+        if self._is_all_stale:
+            self._stale[slot] = None
+            return
         for other, _ in self._indexes[purpose].overlapping(region):
             if other == region or not region.is_within(other):
                 self._stale[purpose, other] = None

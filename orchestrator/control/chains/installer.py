@@ -79,7 +79,8 @@ class Installer:
         self, state: PathState, version: PathVersion, aborted: Future[FailedError] | None = None
     ) -> None:
         for instance in version.instances:
-            await self._wait_for(state, instance, aborted)
+            if not instance.started.done:
+                await self._wait_for(state, instance, aborted)
             if instance.error:
                 raise instance.error
             self._instances.expect(instance, version.chain)

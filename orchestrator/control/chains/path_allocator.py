@@ -1,9 +1,8 @@
 """From a placement to its paths: the ports that it crosses, its labels, groups and meters."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import cycle
-from typing import NamedTuple
 
 from orchestrator.control.chains.route_trees import Hop, RouteTrees
 from orchestrator.control.messages.records import KeptStep
@@ -35,13 +34,8 @@ SPARE_LABELS = 4
 """A port counts as full with this many left, since one route may cross it several times."""
 
 
-class _Way(NamedTuple):
-    """A forward segment that has no label yet."""
-
-    segment: Segment
-    labelled: bool
-    known: tuple[int, ...] = ()
-    """The labels that a kept instance knows, by direction."""
+_Way = tuple[Segment, bool, tuple[int, ...]]
+"""A forward segment, whether it needs a label, and the labels that a kept instance knows."""
 
 
 @dataclass(eq=False)
@@ -63,14 +57,15 @@ class PathAllocator:
         self.routes = RouteTrees(self._take, self.retain, self.release)
 
     def allocate(
-        self, placement: Placement, rate: float, kept: Iterable[KeptStep] = ()
+        self, placement: Placement, rate: float, kept: Sequence[KeptStep] = ()
     ) -> tuple[RenderedPath, ...]:
         """Take labels, group ids and meter ids for a placement whose instances run.
 
         Kept instances go on seeing the labels that they know. It may raise FailedError.
         """
         self._require_in_step(placement)
-        chain, route, taken = placement.chain, list(self._route(placement, kept)), set[Label]()
+        chain, route = placement.chain, self._route(placement, kept)
+        taken: set[Label] = set()
 
         def label(segment: Segment, known: tuple[int, ...]) -> Segment:
             pool = segment.pool
@@ -79,33 +74,31 @@ class PathAllocator:
             else:
                 number = self._take(pool)
             taken.add((pool, number))
-            if segment.passage == "label" and segment.macs is None:
-                return plain_segment(*segment[:4], number)
-            return segment._replace(label=number)
+            return segment.labelled(number)
 
         def reply(forward: Segment, way: _Way) -> Segment:
             back = forward.backwards()
             is_ambiguous = back.is_tagged and back.in_port == back.out_port
-            return label(back, way.known[1:]) if back.node != back.to or is_ambiguous else back
+            return label(back, way[2][1:]) if back.node != back.to or is_ambiguous else back
 
         try:
             forth = [
-                [label(w.segment, w.known) if w.labelled else w.segment for w in ways]
+                [label(each, known) if needs_one else each for each, needs_one, known in ways]
                 for ways in route
             ]
             directions = {False: forth}
             if chain.symmetric:
                 pairs = reversed(list(zip(forth, route, strict=True)))
                 directions[True] = [list(map(reply, *pair)) for pair in pairs]
-            self._require_groups(parts for parts in forth if parts[1:])
+            self._require_groups([parts for parts in forth if len(parts) > 1])
         except FailedError:
             self.release(taken)
             raise
-        paths = (
-            RenderedPath(chain.destination if back else chain.source, tuple(map(self._join, steps)))
-            for back, steps in directions.items()
-        )
-        return tuple(self._meter(path, rate) for path in paths)
+        paths = []
+        for back, steps in directions.items():
+            segments = tuple([self._join(parts) if parts[1:] else parts[0] for parts in steps])
+            paths.append(RenderedPath(chain.destination if back else chain.source, segments))
+        return tuple([self._meter(path, rate) for path in paths])
 
     def allocate_route(self, placement: Placement, rate: float) -> tuple[RenderedPath, ...]:
         """Do the same for a neighbour route."""
@@ -206,25 +199,26 @@ class PathAllocator:
             pool = self.labels[end] = LabelPool(start)
         return pool
 
-    def _route(self, placement: Placement, kept: Iterable[KeptStep]) -> Iterator[list[_Way]]:
-        """Yield the ways of each forward segment. Only a spread step has several."""
+    def _route(self, placement: Placement, kept: Iterable[KeptStep]) -> list[list[_Way]]:
+        """Return the ways of each forward segment. Only a spread step has several."""
         known = {
             (*step[:2], id): labels
             for step in kept
             for id, labels in zip(step.members, step.labels, strict=True)
         }
-        which, hop = copies(placement) if known else None, 0
-        for i, step in enumerate(placement.steps):
-            yield from self._over_links(placement, hop, hop := step.hop)
-            yield [
-                self._through(id, known.get((*which[i], id), ()) if which else ())
-                for id in step.instances
-            ]
-        yield from self._over_links(placement, hop, len(placement.links))
-
-    def _over_links(self, placement: Placement, start: int, end: int) -> list[list[_Way]]:
-        hops = (self._hop(placement, hop) for hop in range(start, end))
-        return [[_Way(plain_segment(*hop, UNTAGGED), True)] for hop in hops] if start < end else []
+        which, hop = copies(placement) if known else (), 0
+        route: list[list[_Way]] = []
+        for i, step in enumerate([*placement.steps, None]):
+            while hop < (step.hop if step else len(placement.links)):
+                route.append([(plain_segment(*self._hop(placement, hop), UNTAGGED), True, ())])
+                hop += 1
+            if step and which:
+                route.append(
+                    [self._through(id, known.get((*which[i], id), ())) for id in step.instances]
+                )
+            elif step:
+                route.append(list(map(self._through, step.instances)))
+        return route
 
     def _hop(self, placement: Placement, hop: int) -> Hop:
         ports = self._links.states[placement.links[hop]].ports
@@ -242,15 +236,15 @@ class PathAllocator:
             state.function.effective_mode,
             state.numbers,
         )
-        if mode == "tagged" and state.mac_pair is None:
-            return _Way(plain_segment(node, first, node, second, UNTAGGED), True, known)
+        if mode == "tagged" and not state.macs:
+            return plain_segment(node, first, node, second, UNTAGGED), True, known
         passage: Passage = "label"
         if mode in ("routed", "tap"):
             passage, second = mode, first if mode == "tap" else second
         elif mode == "bridge" or (mode == "untagged" and first == second):
             passage = "mark"
         segment = Segment(node, first, node, second, passage=passage, macs=state.mac_pair)
-        return _Way(segment, mode == "tagged" or passage == "mark", known)
+        return segment, mode == "tagged" or passage == "mark", known
 
     def _take(self, end: End) -> int:
         pool = self._pool(end)
@@ -268,8 +262,6 @@ class PathAllocator:
                 raise FailedError(f"switch {node} has no group id left")
 
     def _join(self, parts: list[Segment]) -> Segment:
-        if len(parts) == 1:
-            return parts[0]
         node = parts[0].node
         group = next(id for id in self._group_ids if (node, id) not in self._groups)
         self._groups.add((node, group))
@@ -277,7 +269,7 @@ class PathAllocator:
 
     def _meter(self, path: RenderedPath, bandwidth: float) -> RenderedPath:
         id = self._meters(path).take()
-        return path if id is None else path._replace(meter=meter_for(id, bandwidth))
+        return path if id is None else RenderedPath(*path[:2], meter_for(id, bandwidth))
 
     def _note_fullness(self, end: End, pool: LabelPool) -> None:
         """A port with no label left is a full link, or a full instance."""

@@ -289,6 +289,9 @@ class Placer:
     @contextmanager
     def _admitting(self, members: Members, outlasting_drains: Members) -> Iterator[None]:
         """Lift the bars that are meant for newcomers, and not for a chain that is there already."""
+        if not members:
+            yield
+            return
         lifted, others = set[Resource](), set[Resource]()
         instances = [self._ledger.instances[id] for ids in members.values() for id in ids if id]
         firm = {id for ids in outlasting_drains.values() for id in ids}
@@ -326,7 +329,7 @@ class Placer:
         return {
             Resource("site", switch.node, name)
             for name in chain.functions
-            if members_for(chain, functions[name]) > 1
+            if functions[name].scale_out and members_for(chain, functions[name]) > 1
             for switch in self._switches.by_node.values()
             if switch.connected
             and not switch.max_groups
@@ -338,15 +341,11 @@ class Placer:
         if self._routes_for != self._availability.topology_changes:
             self._routes_for = self._availability.topology_changes
             self._routes.forget()
-        toward, path, links = self._routes.toward(route.destination), [route.source], []
+        found = self._routes.between(route.source, route.destination)
         ends = (self._switches.by_node[node] for node in (route.source, route.destination))
-        if route.source not in toward or not all(switch.in_step for switch in ends):
+        if found is None or not all(switch.in_step for switch in ends):
             return Rejection(route, "connectivity: no route", "connectivity")
-        while path[-1] != route.destination:
-            link, node = toward[path[-1]]
-            links.append(link)
-            path.append(node)
-        return Placement(route, tuple(path), tuple(links), ())
+        return Placement(route, *found, ())
 
 
 def stay(chain: Chain, now: Placement, ledger: Ledger) -> Placement | Rejection | None:

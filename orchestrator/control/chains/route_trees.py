@@ -18,8 +18,8 @@ from orchestrator.steering.rules import ROUTES
 
 Hop = tuple[str, int, str, int]
 """The node and port at each end of a link."""
-NextHops = dict[str, tuple[str, str]]
-"""Each node's next link and node toward a root."""
+NextHops = list[tuple[str, str] | None]
+"""By a node's number, its next link and node toward a root."""
 
 
 @dataclass(eq=False, slots=True)
@@ -148,10 +148,18 @@ class ShortestRoutes:
         """Call it when a node or link has been barred, or let back."""
         self._trees, self._neighbours = {}, {}
 
-    def toward(self, root: str) -> NextHops:
+    def between(self, start: str, root: str) -> tuple[tuple[str, ...], tuple[str, ...]] | None:
+        """Return a route's nodes and links, if there is one."""
         if root not in self._trees:
             self._trees[root] = self._tree(root)
-        return self._trees[root]
+        toward, number = self._trees[root], self._ledger.network.node_index
+        path, links = [start], []
+        while path[-1] != root:
+            if (hop := toward[number[path[-1]]]) is None:
+                return None
+            links.append(hop[0])
+            path.append(hop[1])
+        return tuple(path), tuple(links)
 
     def _tree(self, root: str) -> NextHops:
         """Search breadth first. A node that routes may not cross can still be the start of one."""
@@ -164,7 +172,7 @@ class ShortestRoutes:
                         if far not in toward or length + weight < reached.get(far, 0):
                             toward[far], reached[far] = hop, length + weight
             level = reached
-        return toward
+        return list(map(toward.get, self._ledger.network.nodes))
 
     def _look_around(self, node: str) -> list[tuple[str, int, tuple[str, str]]]:
         self._neighbours[node] = [

@@ -100,7 +100,7 @@ class Searches:
         """Search within a decision. `purpose` tells this search from its others for that chain."""
         inquiry, key = self._inquiry, (chain, purpose)
         assert inquiry is not None
-        if key in inquiry.answers:
+        if inquiry.answers and key in inquiry.answers:
             found, instances = inquiry.answers[key]
             if isinstance(found, Rejection):
                 return found

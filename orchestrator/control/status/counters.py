@@ -149,6 +149,8 @@ class Counters:
                 total.bytes + enters * max(0, new.size - old.size),
                 total.delivered + delivers * packets,
             )
+        if not new.packets and state.chain.source != state.chain.destination:
+            return None  # Its next reading, or its last counts, will tell all that this does.
         return _Reading(new.packets, new.size, forward)
 
     async def _keep_reading(self) -> None:

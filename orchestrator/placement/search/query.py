@@ -100,10 +100,10 @@ class Query(NamedTuple):
 
     def placement(self, route: SearchResult) -> Placement:
         """Return a route as a placement. Unless instances are pooled, each step gets its own."""
-        shape = self.shape(route)
         if self.ledger.rule_set.pooled:
-            return shape
-        chain, hops = self.chain, route.hops.tolist()
+            return self.shape(route)
+        chain, hops, load = self.chain, route.hops.tolist(), self.chain.load
+        path, links = _path_and_links(chain, self.arrays, route.arcs.tolist())
         vacancies, functions, steps = self.vacancies.copy(), self.ledger.network.functions, []
         for position in _in_packet_order(chain, hops):
             name, hop = chain.functions[position], hops[position]
@@ -112,11 +112,9 @@ class Query(NamedTuple):
             else:
                 members, count = [], members_for(chain, functions[name])
                 while len(members) < count:
-                    members += [
-                        vacancies.choose(shape.path[hop], name, chain.load / count, members)
-                    ]
+                    members += [vacancies.choose(path[hop], name, load / count, members)]
             steps.append(step_on(name, hop, members))
-        return Placement(chain, shape.path, shape.links, tuple(steps))
+        return Placement(chain, path, links, tuple(steps))
 
 
 def demand_of(chain: Chain, network: Network, rule_set: RuleSet) -> Demand:
@@ -155,6 +153,8 @@ def residual_of(chain: Chain, ledger: Ledger, vacancies: Vacancies) -> Residual:
             recounted[name] = _own_instances(chain, ledger, name)
         elif pooled:
             sizes += load, function.rate
+        elif name in vacancies.plain:
+            sizes += load, (function.rate + TOLERANCE) // load * load
         else:
             members, counted = members_for(chain, function), vacancies.counts_instances(name)
             that_fit = (function.rate + TOLERANCE) // (load / members)
@@ -202,13 +202,15 @@ def placement_of(
     chain: Chain, arrays: NetworkArrays, arcs: list[int], hops: list[int]
 ) -> Placement:
     """Return the placement with these arcs and hops. Its steps name no instances."""
+    steps = [Step(chain.functions[i], hops[i]) for i in _in_packet_order(chain, hops)]
+    return Placement(chain, *_path_and_links(chain, arrays, arcs), tuple(steps))
+
+
+def _path_and_links(
+    chain: Chain, arrays: NetworkArrays, arcs: list[int]
+) -> tuple[tuple[str, ...], tuple[str, ...]]:
     heads, links = arrays.heads, arrays.links
-    return Placement(
-        chain,
-        (chain.source, *[heads[arc] for arc in arcs]),
-        tuple([links[arc] for arc in arcs]),
-        tuple([Step(chain.functions[i], hops[i]) for i in _in_packet_order(chain, hops)]),
-    )
+    return (chain.source, *[heads[arc] for arc in arcs]), tuple([links[arc] for arc in arcs])
 
 
 def _in_packet_order(chain: Chain, hops: list[int]) -> list[int]:

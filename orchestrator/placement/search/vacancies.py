@@ -16,18 +16,22 @@ from orchestrator.placement.search.network_arrays import arrays_of
 class Vacancies:
     """The ledger's instances as one chain sees them, less what its steps have taken so far."""
 
-    def __init__(self, chain: Chain, ledger: Ledger) -> None:
+    def __init__(self, chain: Chain, ledger: Ledger, plain: set[str] | None = None) -> None:
         self._chain, self._ledger = chain, ledger
         self._changed: dict[tuple[str, str], Mapping[str, float]] = {}
         self._conflicts: dict[str, Mapping[str, str]] = {}
         self.opened: dict[str, tuple[str, str]] = {}
         """The node and function of each new instance that was chosen."""
+        self.plain = _plain_functions(chain, ledger) if plain is None else plain
+        """Those that the chain crosses once, on one instance that any other chain may share."""
 
     def at(self, node: str, function: str) -> Mapping[str, float]:
         """Return the Mbit/s left on a site's instances. -inf is one that the chain cannot use."""
         if (changed := self._changed.get((node, function))) is not None:
             return changed
         chain, ledger = self._chain, self._ledger
+        if function in self.plain:
+            return ledger.rooms(node, function)
         if chain.is_dedicated(function, ledger.network):
             # The chain's own instance counts as empty, since a packet follows only one version.
             own = ledger.rooms(node, function, chain.id)
@@ -59,7 +63,8 @@ class Vacancies:
         if chosen is None:
             chosen = next(id for id in self._ledger.new_ids(function) if id not in self.opened)
             self.opened[chosen] = node, function
-        self.take(node, function, chosen, share)
+        if function not in self.plain:  # Else no other step would notice.
+            self.take(node, function, chosen, share)
         return chosen
 
     def counts_instances(self, function: str) -> bool:
@@ -106,7 +111,7 @@ class Vacancies:
         return Counter(self.opened.values())
 
     def copy(self) -> "Vacancies":
-        twin = Vacancies(self._chain, self._ledger)
+        twin = Vacancies(self._chain, self._ledger, self.plain)
         twin._changed, twin._conflicts = dict(self._changed), self._conflicts
         twin.opened = dict(self.opened)
         return twin
@@ -116,3 +121,14 @@ class Vacancies:
         return self._chain.is_dedicated(function, network) or not shares_freely(
             network.functions[function]
         )
+
+
+def _plain_functions(chain: Chain, ledger: Ledger) -> set[str]:
+    names, functions = chain.functions, ledger.network.functions
+    return {
+        name
+        for name in names
+        if (function := functions[name]).tagged
+        and shares_freely(function)
+        and not (function.scale_out or name in chain.dedicated or names.count(name) > 1)
+    }

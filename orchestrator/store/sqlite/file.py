@@ -30,12 +30,14 @@ _SCHEMA = f"""
     PRAGMA user_version = {FORMAT_VERSION};
     CREATE TABLE records (key BLOB PRIMARY KEY, value BLOB NOT NULL, checksum INTEGER NOT NULL);
 """
+_ROWS_AT_ONCE = 250
+"""After each statement this thread waits its turn for the interpreter, so one has many rows."""
 _SIGNS_OF_DAMAGE = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR)
 
 
 def connect(path: Path, mode: str = "rw") -> sqlite3.Connection:
     uri = f"{path.absolute().as_uri()}?mode={mode}"
-    return sqlite3.connect(uri, uri=True, check_same_thread=False)
+    return sqlite3.connect(uri, uri=True, check_same_thread=False, cached_statements=32)
 
 
 def lock(path: Path) -> sqlite3.Connection:
@@ -104,11 +106,17 @@ def read_rows(database: sqlite3.Connection, path: Path) -> Mapping[str, Record]:
 
 def write_rows(database: sqlite3.Connection, changes: Encoded) -> None:
     """Write all the changes or none."""
-    kept = ((key, value, _checksum(key, value)) for key, value in changes if value is not None)
-    deleted = ((key,) for key, value in changes if value is None)
+    kept = [(key, value, _checksum(key, value)) for key, value in changes if value is not None]
+    deleted = [key for key, value in changes if value is None]
     with database:
-        database.executemany("DELETE FROM records WHERE key = ?", deleted)
-        database.executemany("INSERT OR REPLACE INTO records VALUES (?, ?, ?)", kept)
+        for start in range(0, len(deleted), _ROWS_AT_ONCE):
+            keys = deleted[start : start + _ROWS_AT_ONCE]
+            marks = ", ".join("?" * len(keys))
+            database.execute(f"DELETE FROM records WHERE key IN ({marks})", keys)
+        for start in range(0, len(kept), _ROWS_AT_ONCE):
+            rows = kept[start : start + _ROWS_AT_ONCE]
+            marks, cells = ", ".join(["(?, ?, ?)"] * len(rows)), [c for row in rows for c in row]
+            database.execute(f"INSERT OR REPLACE INTO records VALUES {marks}", cells)
 
 
 def beside(path: Path, suffix: str) -> Path:

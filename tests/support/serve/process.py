@@ -105,6 +105,7 @@ class Controller:
             **{name: value for name, value in os.environ.items() if not name.startswith("SFC_")},
             **{f"SFC_{name.upper()}": str(value) for name, value in self.settings.items()},
             "PYTHONPATH": str(ROOT),
+            "PYTHONDONTWRITEBYTECODE": "",  # As installed: only a first start compiles the source.
             switches_driver.PORT_VARIABLE: str(self.switches.driver_port if self.switches else 0),
             **self.variables,
         }
