@@ -1,10 +1,10 @@
 """What an admission costs the controller, beside release 0.1 and beside the switches.
 
-    python -m benchmarks.throughput cpu [--chains 3000] [--switches ovs simulated]
+    python -m benchmarks.throughput cpu [--chains 3000] [--switches ovs simulated] [--runs 5]
     python -m benchmarks.throughput pair [--chains 300]
 
 The release is taken from the repository's history. Times are the processor's, for all of the
-controller's processes.
+controller's processes. `cpu` takes turns among the three ways, and gives each one's median.
 """
 
 import argparse
@@ -15,6 +15,7 @@ import time
 from dataclasses import replace
 from functools import partial
 from ipaddress import IPv4Network
+from statistics import median
 
 from benchmarks.bridges import on_bridges
 from benchmarks.tables import heading, row
@@ -48,6 +49,19 @@ def _measured(controller, work):
     return controller.cpu_seconds() - used, time.perf_counter() - began
 
 
+def _admit(switches, scenario, variables, add, reloads):
+    """Return the two times, and for one that `reloads` the rules and the time of ovs-ofctl."""
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        _on(switches, scenario, folder, variables) as (controller, bridges),
+    ):
+        times = _measured(controller, partial(add, controller))
+        if not (bridges and reloads):
+            return *times, 0, 0
+        controller.stop()
+        return *times, *bridges.time_loading_again(folder)
+
+
 def cpu(options):
     """The processor time for each chain, and a batch's time beside that of ovs-ofctl."""
     scenario, chains = workload("sndlib/geant", options.chains)
@@ -55,25 +69,21 @@ def cpu(options):
     heading("Switches", "Controller", "CPU for a chain (ms)", "Times less", "Seconds", "ovs-ofctl")
     with tempfile.TemporaryDirectory() as unpacked:
         ways = {
-            "0.1, 32 clients": (release.variables(release.unpack(unpacked)), singly),
-            "32 clients": ((), singly),
-            "One batch": ((), partial(submit_batches, chains=chains)),
+            "0.1, 32 clients": (release.variables(release.unpack(unpacked)), singly, False),
+            "32 clients": ((), singly, False),
+            "One batch": ((), partial(submit_batches, chains=chains), True),
         }
         for switches in options.switches:
+            rounds = [
+                [_admit(switches, scenario, *way) for way in ways.values()]
+                for _ in range(options.runs)
+            ]
             first = None
-            for name, (variables, add) in ways.items():
-                with (
-                    tempfile.TemporaryDirectory() as folder,
-                    _on(switches, scenario, folder, variables) as (controller, bridges),
-                ):
-                    used, seconds = _measured(controller, partial(add, controller))
-                    first, alone = first or used, ""
-                    if bridges and name == "One batch":
-                        controller.stop()
-                        rules, loading = bridges.time_loading_again(folder)
-                        alone = (
-                            f"{loading:.1f} s for {rules:,} rules: {seconds / loading:.1f} times"
-                        )
+            for name, runs in zip(ways, zip(*rounds, strict=True), strict=True):
+                used, seconds, rules, loading = map(median, zip(*runs, strict=True))
+                first, alone = first or used, ""
+                if loading:
+                    alone = f"{loading:.1f} s for {rules:,.0f} rules: {seconds / loading:.1f} times"
                 each = f"{1000 * used / len(chains):.2f}"
                 row(switches, name, each, f"{first / used:.2f}", f"{seconds:.1f}", alone)
 
@@ -114,6 +124,7 @@ def main():
         if command is cpu:
             kinds = ["ovs", "simulated"]
             own.add_argument("--switches", nargs="+", choices=kinds, default=kinds)
+            own.add_argument("--runs", type=int, default=5)
     options = parser.parse_args()
     gc.disable()  # A pause of the simulated switches would be charged to the controller.
     options.run(options)

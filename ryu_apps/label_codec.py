@@ -5,10 +5,10 @@ Nearly all rules have one of them. The bytes are those of `rule_codec`, which gi
 
 import struct
 
-from orchestrator.steering.label_rules import POP_ONLY, label_key, label_value
+from orchestrator.steering.label_rules import POP_ONLY, label_key, label_value, parts_of
 from orchestrator.steering.paths import action
 from orchestrator.steering.pipeline import DELIVER, LABELS, PORTS
-from orchestrator.steering.rules import OWNER, OWNER_MASK, VLAN_PRESENT, Action, Fields, Rule
+from orchestrator.steering.rules import OWNER, OWNER_MASK, VLAN_PRESENT, Action, Fields
 from ryu_apps.rule_codec import encode_instructions, encode_match
 
 # Fixed bytes and numbers alternate: the port and tag to match, then the new tag and the out port.
@@ -22,21 +22,12 @@ _A, _B, _C, _D, _E = _FIXED_IN_SWAPS = _SWAPS.unpack(_MATCH + _SWAP)[::2]
 _FIXED_IN_DELIVERS = _DELIVERS.unpack(_MATCH + encode_instructions(POP_ONLY, DELIVER, None))[::2]
 
 
-def encode_label_rule(rule: Rule) -> bytes | None:
-    """Return its match and instructions, or None for a rule of another shape."""
-    _, _, match, actions, goto, meter, _ = rule
-    if len(match) != 2 or meter is not None:
-        return None
-    (first, port), (second, tag) = match
-    if first != "in_port" or second != "vlan_vid" or type(port) is tuple or type(tag) is tuple:
-        return None
-    if goto is None and len(actions) == 2:
-        (sets, new_tag), (sends, out) = actions
-        if sets == "vlan_vid" and sends == "output":
-            return _SWAPS.pack(_A, port, _B, tag, _C, new_tag, _D, out, _E)
-    elif goto == DELIVER and actions == POP_ONLY:
-        return _DELIVERS.pack(_A, port, _B, tag, _FIXED_IN_DELIVERS[2])
-    return None
+def encode_label_rule(key: int, value: int) -> tuple[int, bool, bytes]:
+    """Return a packed rule's cookie, whether it delivers, and its match and instructions."""
+    port, tag, cookie, out, label = parts_of(key, value)
+    if label:
+        return cookie, False, _SWAPS.pack(_A, port, _B, tag, _C, VLAN_PRESENT | label, _D, out, _E)
+    return cookie, True, _DELIVERS.pack(_A, port, _B, tag, _FIXED_IN_DELIVERS[2])
 
 
 def decode_label_rule(

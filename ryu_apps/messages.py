@@ -5,11 +5,11 @@ struct.error if it is not what it claims to be.
 """
 
 import struct
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from orchestrator.control.messages.openflow import Change
-from orchestrator.steering.pipeline import DELIVER, PORTS
+from orchestrator.steering.pipeline import DELIVER, LABELS, PORTS
 from orchestrator.steering.rules import (
     FOREIGN,
     OWNER,
@@ -50,6 +50,7 @@ _METER_COMMANDS = {"add": ofp.OFPMC_ADD, "modify": ofp.OFPMC_MODIFY, "delete": o
 _GROUP_COMMANDS = {"add": ofp.OFPGC_ADD, "modify": ofp.OFPGC_MODIFY, "delete": ofp.OFPGC_DELETE}
 _BUCKET = struct.Struct("!HHII4x")
 _UNWATCHED = ofp.OFPP_ANY, ofp.OFPG_ANY
+_WHOLE_HEAD = struct.Struct(HEADER.format + FLOW_MOD.format[1:])
 _ANYWHERE = ofp.OFP_NO_BUFFER, ofp.OFPP_ANY, ofp.OFPG_ANY
 _NOT_COUNTED = (1 << 64) - 1
 """What a switch gives for a counter that it does not keep."""
@@ -83,13 +84,22 @@ def _flow_mod(xid: int, verb: str, rule: Rule, hard_timeout: int) -> bytes:
         command, mask, rest = ofp.OFPFC_DELETE_STRICT, OWNER_MASK, encode_match(match)
     else:
         command, mask = ofp.OFPFC_ADD, 0
-        rest = encode_label_rule(rule) or (
-            encode_match(match) + encode_instructions(actions, goto, meter)
-        )
+        rest = encode_match(match) + encode_instructions(actions, goto, meter)
     # Such a rule goes with each move, and what it counted since the last reading would be lost.
     flags = ofp.OFPFF_SEND_FLOW_REM if goto == DELIVER and table == PORTS else 0
     head = FLOW_MOD.pack(cookie, mask, table, command, 0, hard_timeout, priority, *_ANYWHERE, flags)
     return message(ofp.OFPT_FLOW_MOD, xid, head + rest)
+
+
+def add_label_rules(
+    first_xid: int, labels: Iterable[tuple[int, int]], hard_timeout: int
+) -> Iterator[bytes]:
+    """Yield what `encode_change` would for the same rules unpacked."""
+    fixed = 0, PORTS, ofp.OFPFC_ADD, 0, hard_timeout, LABELS, *_ANYWHERE
+    for xid, (key, value) in enumerate(labels, first_xid):
+        cookie, delivers, rest = encode_label_rule(key, value)
+        head = ofp.OFP_VERSION, ofp.OFPT_FLOW_MOD, _WHOLE_HEAD.size + len(rest), xid
+        yield _WHOLE_HEAD.pack(*head, cookie, *fixed, delivers * ofp.OFPFF_SEND_FLOW_REM) + rest
 
 
 def _meter_mod(verb: str, meter: Meter) -> bytes:

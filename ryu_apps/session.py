@@ -27,6 +27,7 @@ from orchestrator.control.messages.openflow import (
     SwitchUp,
     TablesRead,
 )
+from orchestrator.steering.desired_table import additions
 from orchestrator.steering.rules import Rule
 from ryu_apps import messages
 from ryu_apps.label_codec import take_label_rules
@@ -169,7 +170,7 @@ class Session:
 
     def _program(self, program: Program) -> None:
         batch = _Batch(program)
-        first = self._xids(len(program.changes) + 1)
+        first = self._xids(len(program.changes) + len(program.labels) + 1)
         parts = []
         previous = None
         for xid, change in enumerate(program.changes, first):
@@ -185,6 +186,8 @@ class Session:
             except (struct.error, OverflowError, ValueError) as error:
                 batch.errors.append((change, f"OpenFlow 1.3 cannot express it: {error}"))
         last = first + len(program.changes)
+        parts += messages.add_label_rules(last, program.labels, self._hard_timeout)
+        last += len(program.labels)
         self._batches[last] = batch
         self.wire.send(b"".join([*parts, messages.message(ofp.OFPT_BARRIER_REQUEST, last)]))
 
@@ -338,9 +341,10 @@ class Session:
     def _blame(self, xid: int, error: Error) -> bool:
         """Note an error against the change that caused it, if a change did."""
         for last, batch in self._batches.items():
-            changes = batch.program.changes
-            if last - len(changes) <= xid < last:
-                batch.errors.append((changes[xid - last], str(error)))
+            changes, labels = batch.program.changes, batch.program.labels
+            if 0 <= (i := xid - last + len(changes) + len(labels)) < len(changes) + len(labels):
+                change = changes[i] if i < len(changes) else additions([labels[xid - last]])[0]
+                batch.errors.append((change, str(error)))
                 return True
         return False
 

@@ -128,7 +128,12 @@ def placement_to_document(placement: Placement, network: Network) -> dict[str, A
 
 
 def _step_to_document(step: Step) -> dict[str, Any]:
-    return present(**step._asdict(), instances=list(step.instances) if step.instances[1:] else None)
+    document: dict[str, Any] = {"function": step.function, "hop": step.hop}
+    if step.instance is not None:
+        document["instance"] = step.instance
+        if step.instances[1:]:
+            document["instances"] = list(step.instances)
+    return document
 
 
 def read_plan(path: FilePath, network: Network, chains: Iterable[Chain]) -> Plan:

@@ -8,7 +8,7 @@ import sys
 import unicodedata
 from collections.abc import Callable, Mapping
 from decimal import Decimal
-from functools import partial
+from functools import lru_cache, partial
 from ipaddress import ip_interface
 from math import isinf
 from typing import Annotated, Any
@@ -20,7 +20,6 @@ from orchestrator.model.errors import BadInputError
 from orchestrator.model.match import Prefix
 from orchestrator.model.network import PortName
 
-_PLAIN_NAME = re.compile(r"[A-Za-z0-9][!-~]*")
 MAX_NAME = 255
 """Characters, not counting combining marks."""
 _NFC_GROWTH = 3
@@ -62,8 +61,6 @@ def show(value: Any) -> str:
 
 def to_name(value: Any, longest: int = MAX_NAME) -> str:
     """Return a name in normal form C. What this returns it also takes, and returns unchanged."""
-    if type(value) is str and len(value) <= longest and _PLAIN_NAME.fullmatch(value):
-        return sys.intern(value)  # Thousands of chains name the same nodes and functions.
     if type(value) is int and abs(value) < 10**30:
         return str(value)
     if not isinstance(value, str) or not value.strip():
@@ -79,6 +76,14 @@ def to_name(value: Any, longest: int = MAX_NAME) -> str:
     if value in (".", ".."):
         raise BadInputError(f"{show(value)} cannot be a name, since it cannot be part of a URL")
     return name
+
+
+def _to_name(value: Any) -> str:
+    """Thousands of chains name the same nodes and functions, and share one check and one text."""
+    return _known_name(value) if type(value) is str and len(value) <= MAX_NAME else to_name(value)
+
+
+_known_name = lru_cache(1 << 12)(lambda text: sys.intern(to_name(text)))
 
 
 def _require_short(name: str, longest: int) -> None:
@@ -283,7 +288,7 @@ def _quantity(example: str, **bounds: float) -> WithJsonSchema:
 _NAME = {"anyOf": [{"type": "string", "minLength": 1}, {"type": "integer"}]}
 _TEXT = WithJsonSchema({"type": "string"})
 
-Name = Annotated[str, read_by(to_name), WithJsonSchema(_NAME)]
+Name = Annotated[str, PlainValidator(_to_name), WithJsonSchema(_NAME)]
 LongName = Annotated[str, read_by(partial(to_name, longest=5 * MAX_NAME)), WithJsonSchema(_NAME)]
 Flag = Annotated[bool, read_by(to_flag), WithJsonSchema({"type": "boolean"})]
 Amount = Annotated[float, read_by(to_amount), WithJsonSchema({"type": "number", "minimum": 0})]

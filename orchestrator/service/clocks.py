@@ -21,7 +21,8 @@ class SteadyClock:
     def __call__(self) -> float:
         real = time.monotonic()
         if self.is_running:
-            self._now += min(real - self._last, MAX_GAP_SECONDS)
+            gap = real - self._last
+            self._now += gap if gap < MAX_GAP_SECONDS else MAX_GAP_SECONDS
         self._last = real
         return self._now
 

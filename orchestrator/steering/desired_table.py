@@ -46,6 +46,11 @@ class Update(NamedTuple):
     changes: tuple[Change, ...]
     occupied: frozenset[Key]
     """The keys that hold something wrong until their change succeeds."""
+    labels: tuple[tuple[int, int], ...] = ()
+    """New label rules, still packed. No packet reaches them yet, so they need no turn."""
+
+    def changed_keys(self) -> list[Key]:
+        return [*(key_of(item) for _, item in self.changes), *(key for key, _ in self.labels)]
 
 
 def key_of(item: Item) -> Key:
@@ -148,9 +153,13 @@ class DesiredTable:
 
     def take_changes(self) -> Update:
         """Return what has changed since the last call."""
-        before = self.drop_changes()
-        find = self._to_send if self.withheld or self.lacks else self.get
-        return _update(zip(before.values(), map(find, before), strict=True))
+        pairs, labels = [], []
+        for key, old in self.drop_changes().items():
+            if old is None and isinstance(claim := self._claims.get(key), int):
+                labels.append((cast(int, key), claim))
+            else:
+                pairs.append((old, self._to_send(key)))
+        return Update(*_update(pairs)[:2], tuple(labels))
 
     def drop_changes(self) -> dict[Key, Item | None]:
         """Forget what has changed, and return what those keys held before."""
@@ -210,6 +219,10 @@ class DesiredTable:
         for key in [k for k in self.withheld | withheld if (k in withheld) != (k in self.withheld)]:
             self._note_change(key)
         self.withheld, self._holes_changed = withheld, False
+
+
+def additions(labels: Iterable[tuple[int, int]]) -> tuple[Change, ...]:
+    return tuple(Change("add", unpacked(*label)) for label in labels)
 
 
 def _item(key: Key, claim: Claim | None) -> Item | None:

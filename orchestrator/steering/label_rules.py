@@ -68,12 +68,18 @@ def label_value(cookie: int, port: int, label: int) -> int:
     return (cookie + _SHARED_NUMBERS) % _NUMBERS << 44 | port << 12 | label
 
 
+def parts_of(key: int, value: int) -> tuple[int, int, int, int, int]:
+    """Return the arguments of `label_key` and of `label_value`."""
+    cookie = OWNER | ((value >> 44) - _SHARED_NUMBERS) % _NUMBERS
+    return ~key >> 16, ~key & 0xFFFF, cookie, value >> 12 & 0xFFFFFFFF, value & 0xFFF
+
+
 def unpacked(key: int, value: int) -> Rule:
-    match = ("in_port", ~key >> 16), ("vlan_vid", ~key & 0xFFFF)
-    cookie, label = OWNER | ((value >> 44) - _SHARED_NUMBERS) % _NUMBERS, value & 0xFFF
+    port, tag, cookie, out, label = parts_of(key, value)
+    match = ("in_port", port), ("vlan_vid", tag)
     if not label:
         return quick_rule((PORTS, LABELS, match, POP_ONLY, DELIVER, None, cookie))
-    actions = action("vlan_vid", VLAN_PRESENT | label), action("output", value >> 12 & 0xFFFFFFFF)
+    actions = action("vlan_vid", VLAN_PRESENT | label), action("output", out)
     return quick_rule((PORTS, LABELS, match, actions, None, None, cookie))
 
 

@@ -11,7 +11,8 @@ from orchestrator.steering.trace import describe
 
 def lines_of(output):
     match output:
-        case openflow.Program(switch, _, changes):
+        case openflow.Program(switch):
+            changes = output.every_change()
             return [f"switch {switch}: {verb} {_item(item)}" for verb, item in changes]
         case openflow.SendFrame(switch, port):
             return [f"switch {switch}: probe by port {port}"]

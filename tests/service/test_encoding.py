@@ -22,8 +22,10 @@ STORED, MODES = (
 
 
 def test_every_kind_of_record_reads_and_writes_back_unchanged():
-    assert {kind for kind, _ in decode(STORED) | decode(MODES)} == set(get_args(Kind))
-    for stored in STORED, MODES:
+    pending = {"pending/1/web": {"record": MODES["chain/web"]}, "pending/1/old": {"record": None}}
+    stores = STORED, MODES, pending | {"batch/1": {}}
+    assert {kind for stored in stores for kind, _ in decode(stored)} == set(get_args(Kind))
+    for stored in stores:
         assert json.loads(json.dumps(encode(decode(stored)))) == stored
 
 

@@ -3,12 +3,14 @@
 import re
 from bisect import bisect_left, bisect_right, insort
 from collections.abc import Callable, Iterator
+from functools import lru_cache
 
 from orchestrator.control.messages.views import ChainView, Page
 
 _NUMBER = re.compile("[0-9]+")
 
 
+@lru_cache(1 << 10)  # The controller and the copy of the store each ask, and then share the key.
 def natural_order(id: str) -> tuple[str, str]:
     """Return a key by which `c2` comes before `c10`."""
     return _NUMBER.sub(lambda number: number[0].zfill(20), id), id

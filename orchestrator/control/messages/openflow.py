@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from itertools import starmap
 from typing import NamedTuple
 
-from orchestrator.steering.desired_table import Change
+from orchestrator.steering.desired_table import Change, additions
 from orchestrator.steering.label_rules import unpacked
 from orchestrator.steering.rules import Group, Meter, Rule
 
@@ -138,6 +138,11 @@ class Program:
     datapath_id: int
     message_id: int
     changes: tuple[Change, ...]
+    labels: tuple[tuple[int, int], ...] = ()
+    """Label rules to add after those, packed as in `label_rules`."""
+
+    def every_change(self) -> tuple[Change, ...]:
+        return self.changes + additions(self.labels)
 
 
 @dataclass(frozen=True, slots=True)

@@ -88,7 +88,8 @@ class Availability:
         return (cause, None) in self._exclusions.get(resource, ())
 
     def causes(self, resource: Resource) -> list[Exclusion]:
-        return sorted({cause for cause, _ in self._exclusions.get(resource, ())})
+        exclusions = self._exclusions.get(resource)
+        return sorted({cause for cause, _ in exclusions}) if exclusions else []
 
     def note_capacity(self) -> None:
         self.capacity_changes += 1

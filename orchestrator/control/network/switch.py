@@ -44,6 +44,7 @@ from orchestrator.steering.desired_table import (
     Item,
     Key,
     Update,
+    additions,
     key_of,
     leaves_a_hole,
 )
@@ -177,7 +178,7 @@ class SwitchState:
             self._give_up(f"switch {self.node} is not connected")
         elif self.in_step:
             update = self._take_changes()
-            if update.changes or self._next:
+            if update.changes or update.labels or self._next:
                 self._send(update, syncing=False)
 
     def why_withheld(self) -> str:
@@ -372,8 +373,8 @@ class SwitchState:
         if not (errors or self.table.holes):
             return
         table, refused = self.table, dict(errors)
-        later = {key_of(c.item) for sent in self._sent.values() for c in sent.update.changes}
-        for change in update.changes:
+        later = {key for sent in self._sent.values() for key in sent.update.changed_keys()}
+        for change in update.changes + additions(update.labels):
             key = key_of(change.item)
             if change.verb == "add" and key not in later:
                 if change not in refused:
@@ -428,8 +429,8 @@ class SwitchState:
             result = Future()
         self._sent[message_id] = _Sent(update, syncing, result, partial)
         if self._reading:
-            self._reading.touched.update(key_of(change.item) for change in update.changes)
-        self._outbox.send(Program(self.datapath_id, message_id, update.changes))
+            self._reading.touched.update(update.changed_keys())
+        self._outbox.send(Program(self.datapath_id, message_id, update.changes, update.labels))
         return result
 
     def _expect_an_answer(self) -> None:

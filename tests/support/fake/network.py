@@ -371,7 +371,8 @@ class FakeNetwork(Fabric):
                 switch = self._by_datapath[output.datapath_id]
                 # Orders for an earlier connection are dropped with it.
                 if switch.connected and not any(map(_is_greeting, switch.events)):
-                    switch.orders.extend([*getattr(output, "changes", ()), output])
+                    is_program = isinstance(output, openflow.Program)
+                    switch.orders.extend([*(output.every_change() if is_program else ()), output])
 
     # The store, the drivers and the solver
 
