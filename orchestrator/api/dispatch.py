@@ -1,10 +1,10 @@
 """From a request to its response: the token, the limits, the route, errors and the log."""
 
 import logging
+import random
 import re
-import secrets
 import time
-from functools import partial
+from functools import cache, partial
 from urllib.parse import parse_qsl, unquote
 
 from orchestrator.api import limits
@@ -37,6 +37,7 @@ _PATTERNS = [
 ]
 _READS = ("GET", "HEAD")
 _REQUEST_ID = re.compile(r"[A-Za-z0-9._-]{1,64}")
+_IDS = random.Random()
 _HEADERS = {
     "Cache-Control": "no-store",
     "Content-Security-Policy": (
@@ -55,7 +56,7 @@ class Dispatcher:
 
     async def respond(self, request: HttpRequest, needs_token: bool = True) -> HttpResponse:
         started, offered = time.monotonic(), request.headers.get("X-Request-Id", "")
-        id = offered if _REQUEST_ID.fullmatch(offered) else secrets.token_hex(6)
+        id = offered if _REQUEST_ID.fullmatch(offered) else f"{_IDS.getrandbits(48):012x}"
         request_id.set(id)
         try:
             if needs_token:
@@ -95,9 +96,8 @@ class Dispatcher:
         handle = partial(route.handler, request, *names)
         if not route.is_public:
             # Also where none is taken, here and for the body: an ignored `dry_run` would do harm.
-            pairs = parse_qsl(request.target.partition("?")[2], keep_blank_values=True)
-            given = unique_keys((key, composed(value)) for key, value in pairs)
-            query = validate(route.query or Parameters, given, strict=False)
+            model, text = route.query or Parameters, request.target.partition("?")[2]
+            query = _read_query(model, text) if text else _empty_query(model)
             handle = partial(handle, query=query) if route.query else handle
         if route.is_public or request.method in _READS:
             return await handle()
@@ -110,6 +110,15 @@ class Dispatcher:
             return await handle()
         finally:
             self._waiting_writes -= 1
+
+
+def _read_query(model: type[Parameters], text: str) -> Parameters:
+    pairs = parse_qsl(text, keep_blank_values=True)
+    given = unique_keys((key, composed(value)) for key, value in pairs)
+    return validate(model, given, strict=False)
+
+
+_empty_query = cache(partial(_read_query, text=""))
 
 
 def _body_limit(request: HttpRequest) -> int:

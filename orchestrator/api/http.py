@@ -6,6 +6,7 @@ import re
 import unicodedata
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from http import HTTPStatus
 from itertools import accumulate, islice
 from types import GenericAlias
@@ -123,7 +124,7 @@ class HttpRequest:
     """The body's. Of one that is over the limit, the bytes are not all kept."""
     access: str | None = None
 
-    @property
+    @cached_property
     def path(self) -> str:
         return "/" + self.target.partition("?")[0].lstrip("/")
 
@@ -183,13 +184,13 @@ def _to_json(value: Any) -> str:
     if _is_long(value):
         starts = range(0, len(value), _ITEMS_AT_ONCE)
         return f"[{', '.join(_ENCODE(value[i : i + _ITEMS_AT_ONCE])[1:-1] for i in starts)}]"
-    if isinstance(value, dict) and any(_is_long(each) for each in value.values()):
+    if isinstance(value, dict) and any(map(_is_long, value.values())):
         return f"{{{', '.join(f'{_ENCODE(k)}: {_to_json(v)}' for k, v in value.items())}}}"
     return _ENCODE(value)
 
 
 def _is_long(value: object) -> bool:
-    return isinstance(value, list | tuple) and len(value) > _ITEMS_AT_ONCE
+    return isinstance(value, (list, tuple)) and len(value) > _ITEMS_AT_ONCE
 
 
 def paged_response(
@@ -325,6 +326,8 @@ def _built(value: Any, field: tuple[str | int, ...] = ()) -> Any:
 
 
 def _check_nesting(text: str) -> None:
+    if text.count("[") + text.count("{") <= MAX_NESTING:
+        return
     marks = _STRING.sub("", text).encode(errors="replace").translate(_STEPS, _NO_BRACKETS)
     if any(map(MAX_NESTING.__lt__, accumulate(memoryview(marks).cast("b")))):
         raise BadInputError(f"the body nests deeper than {MAX_NESTING} levels")

@@ -11,7 +11,7 @@ YOUNG_OBJECTS = 20_000
 """A scan of so many takes some milliseconds."""
 GROWTH = 1.5
 """How far the heap may grow without new records before a full scan, in a quiet moment."""
-MOST_GROWTH = 4.0
+MOST_GROWTH = 3.0
 """How far it may grow if there is no such moment."""
 LOOK_SECONDS = 1.0
 _NEVER = 1 << 30
@@ -37,14 +37,14 @@ def load_numba_without_blas() -> None:
 class Collector:
     """Owns the process's collector, from `take_over` until `hand_back`.
 
-    A scan holds every thread, and nearly all that it meets lives on. So objects are scanned once,
-    while young, and then frozen. Those are still freed once nothing refers to them. Only cycles
-    among them, such as the controller that a reload has replaced, wait for a full scan.
+    A scan holds every thread, and nearly all that it meets lives on. So objects are scanned at
+    most once, while young, and then frozen. Those are still freed once nothing refers to them. Only
+    cycles among them, such as the controller that a reload has replaced, wait for a full scan.
     """
 
     def __init__(self) -> None:
         self._thresholds, self._blocks, self._records = gc.get_threshold(), 0, -1
-        self._look_at = 0.0
+        self._look_at, self._last_records = 0.0, 0
 
     def take_over(self) -> None:
         gc.set_threshold(YOUNG_OBJECTS, _NEVER, _NEVER)
@@ -59,8 +59,9 @@ class Collector:
 
     def tend(self, records: int, is_quiet: bool) -> None:
         """Call it often at other times, with the number of stored records."""
-        if gc.get_count()[1]:
+        if gc.get_count()[1] or records > self._last_records:  # New chains need no scan at all.
             gc.freeze()
+        self._last_records = records
         if (now := time.monotonic()) < self._look_at:
             return
         self._look_at, blocks = now + LOOK_SECONDS, sys.getallocatedblocks()

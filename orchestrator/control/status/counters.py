@@ -95,6 +95,8 @@ class Counters:
     def _add_up(self, node: str, event: CountersRead) -> None:
         now, before, after = self._scheduler.now(), self._rules.get(node, {}), {}
         for rule, packets, size in event.rules:
+            if not packets and rule.table == PORTS and rule.goto is None:
+                continue
             if reading := self._count(node, rule, _Reading(packets, size), before):
                 after[rule.key] = reading
         gone = {
