@@ -96,9 +96,11 @@ def _ilp(job: _Job) -> _Planner:
 
 
 def _best(job: _Job) -> _Planner:
+    from orchestrator.first_run import load_best
     from orchestrator.placement import best
+    from orchestrator.placement.best.loading import cores_matter
 
-    best.warm_up()
+    load_best(cores_matter(job.network, job.chains))
     target_gap = job.target_gap or 0.0
     return partial(best.plan_best, seed=job.seed, target_gap=target_gap, iterations=job.iterations)
 

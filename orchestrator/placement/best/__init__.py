@@ -8,21 +8,12 @@ docs/internals/best.md explains how they fit together.
 
 from collections.abc import Collection, Sequence
 from dataclasses import replace
-from itertools import islice
 from math import fsum
-
-import numpy as np
 
 from orchestrator.model.chain import Chain
 from orchestrator.model.ledger import TOLERANCE, Ledger
-from orchestrator.model.network import Function, Link, Network, Node
 from orchestrator.model.plan import Plan
-from orchestrator.placement.best.colgen.master import Master
-from orchestrator.placement.best.colgen.pricing import Decisions
-from orchestrator.placement.best.configurations.bound import raise_bound
-from orchestrator.placement.best.configurations.gibbs import sample_configurations
-from orchestrator.placement.best.lns.annealer import Annealer
-from orchestrator.placement.best.location import search_locations
+from orchestrator.placement.best.loading import warm_up
 from orchestrator.placement.best.params import RUN
 from orchestrator.placement.best.portfolio import Portfolio
 from orchestrator.placement.best.problem import Problem
@@ -117,23 +108,3 @@ def _with_bandwidth_bound(plan: Plan, run: Portfolio) -> Plan:
     most = staying + fsum(problem.loss) - run.incumbent.least_lost
     carried = fsum(placement.chain.bandwidth for placement in plan.placements)
     return replace(plan, bandwidth_bound=carried if most < carried + TOLERANCE else most)
-
-
-def warm_up() -> None:
-    """Load the compiled parts, or compile them, so that no time limit pays for that."""
-    greedy.warm_up()
-    nodes, link = [Node("a", 2), Node("b", 2)], Link("ab", ("a", "b"), 1.0, 1.0, 1.0)
-    ledger = Ledger(Network(nodes, [link], [Function(name, 1.0, 1.0) for name in "fgh"]))
-    problem = Problem(ledger, [Chain("c", "a", "b", 1.0, tuple("fgh"))], Budget())
-    run = Portfolio(problem, Budget(), 0.0)
-    run.solve(0, 0.0, 0)
-    annealer, master = Annealer(problem, run.incumbent, [0], run.stop), Master(problem, 0, run.stop)
-    annealer.run(1, 1.0, 0.0)
-    free = master.matrix.duals(np.zeros(master.matrix.size))
-    for task in (
-        master.solve(master.start(run.incumbent.best), Decisions.none(problem), 1, bool),
-        raise_bound(problem, free, run.stop, lambda bound, annealed: None),
-        sample_configurations(annealer),
-        search_locations(annealer),
-    ):
-        list(islice(task, 3))

@@ -7,7 +7,7 @@ algorithms for the resource constrained elementary shortest path problem" (Netwo
 
 import numpy as np
 
-from orchestrator.placement.compiled import inner, kernel
+from orchestrator.placement.compiled import inner
 from orchestrator.placement.search.arrays import (
     FOUND,
     GAVE_UP,
@@ -29,7 +29,7 @@ FIRST_LABELS = 2048
 PRICE_TOLERANCE = 1e-12
 
 
-@kernel
+@inner
 def find_route(
     graph: Graph,
     demand: Demand,
