@@ -18,6 +18,7 @@ from orchestrator.api.dispatch import ROUTES
 from orchestrator.api.tokens import load_tokens
 from orchestrator.control.messages.commands import (
     Accepted,
+    BatchAnswers,
     Deferred,
     Done,
     Drained,
@@ -129,6 +130,12 @@ def chains(ask):
     ask("DELETE /v1/chains/nobody")
     for id in "web", "c2", "nobody":
         ask(f"GET /v1/chains/{id}/trace")
+    full = Refusal("conflict", "no room", constraint="bandwidth")
+    batch = {"put": [WEB, {**WEB, "id": "wide"}, {"id": "wrong"}], "delete": ["c2"]}
+    answers = {"web": Accepted(ACTIVE), "wide": full, "c2": Done()}
+    ask("POST /v1/batch", batch, answer=BatchAnswers(answers, frozenset({"web"}), False))
+    ask("POST /v1/batch", {"put": [WEB], "atomic": True}, answer=full)
+    ask("POST /v1/batch", {"put": [WEB], "atomic": True})
 
 
 def operations(ask):
