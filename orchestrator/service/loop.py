@@ -5,9 +5,8 @@ import secrets
 import threading
 import time
 from collections import deque
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from concurrent.futures import Future
-from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from typing import Literal, NamedTuple, Protocol
@@ -23,7 +22,6 @@ from orchestrator.control.messages.openflow import SwitchEvent, SwitchOrder
 from orchestrator.control.messages.records import Record, RecordKey
 from orchestrator.control.messages.views import Event
 from orchestrator.control.persistence.reload import ReloadRefusedError
-from orchestrator.control.persistence.restore import declared_changes
 from orchestrator.drivers.loading import load_drivers
 from orchestrator.formats.scenario import Scenario
 from orchestrator.model.errors import BadInputError, FailedError
@@ -33,16 +31,13 @@ from orchestrator.service.effects import Finished, Term, Workers
 from orchestrator.service.encoding import decode
 from orchestrator.service.memory import Collector
 from orchestrator.service.reads import Reads
+from orchestrator.service.reloading import RELOAD_SECONDS, Reload
 from orchestrator.service.settings import Settings
 from orchestrator.service.slices import Pause, SlicedWork, Work
 from orchestrator.service.store_copy import StoreCopy
 from orchestrator.store.interface import Changes, Leadership, Store, StoreError
 
 RETRY_SECONDS = 1.0
-RELOAD_SECONDS = 30.0
-"""How long a reload waits for the moves under way, and then for the switches."""
-RELOAD_TRIES = 3
-"""A repair outdates the controller that a reload is making. During the last try, none is made."""
 
 log = logging.getLogger("sfc")
 
@@ -367,66 +362,21 @@ class Writer:
                 self.term.controller.handle(Request(message_id, wanted))
 
     def _reload(self, message_id: int, scenario: Scenario, old: Term) -> Work[None]:
-        """A reload is a restart that keeps its connections, so it too sends only a difference."""
         try:
-            for tries_left in reversed(range(RELOAD_TRIES)):
-                yield from self._wait_until_quiet(old.controller)
-                answer = _difference(self.stored, scenario)
-                if answer == Reloaded((), (), ()) and _contents(scenario) == _contents(
-                    self.scenario
-                ):
-                    self._answer(message_id, answer)
-                    return
-                revision, handover = self.stored.revision, old.controller.handover()
-                with _paused(old, tries_left == 0):
-                    new = yield from self._make_term(scenario, handover)
-                if tries_left == 0:
-                    break
-                yield from self._wait_until_quiet(old.controller)
-                if (revision, handover) == (self.stored.revision, old.controller.handover()):
-                    break
-                new.end()
+            reload = Reload(old, self.stored, self._clock, self._make_term)
+            answer, new = yield from reload.prepare(self.scenario, scenario)
         except BadInputError as error:
             refused = isinstance(error, ReloadRefusedError) and error.refusal
             self._answer(message_id, refused or Refusal("invalid", str(error)))
             return
-        if old.controller.not_ready():
+        if new is None or old.controller.not_ready():
             self._answer(message_id, answer)
         else:
             self._reloaded.append((message_id, answer))
-        self._begin_term(new)
-        self.scenario, self._reloaded_at = scenario, self._clock()
-        new.controller.note("reload", "the scenario was reloaded")
-
-    def _wait_until_quiet(self, controller: Controller) -> Work[None]:
-        deadline = self._clock() + RELOAD_SECONDS
-        while not controller.is_quiet():
-            if self._clock() > deadline:
-                raise ReloadRefusedError(Refusal("unavailable", "changes are still under way"))
-            yield Pause.UNTIL_NEXT_STEP
+        if new:
+            self._begin_term(new)
+            self.scenario, self._reloaded_at = scenario, self._clock()
+            new.controller.note("reload", "the scenario was reloaded")
 
     def _answer(self, message_id: int, answer: Answer | None) -> None:
         self._open.pop(message_id).set_result(answer)
-
-
-@contextmanager
-def _paused(term: Term, is_paused: bool) -> Iterator[None]:
-    if is_paused:
-        term.clock.stop()
-    try:
-        yield
-    finally:
-        term.clock.start()
-
-
-def _difference(stored: StoreCopy, scenario: Scenario) -> Reloaded:
-    changes = declared_changes(stored.records, scenario.chains)
-    added = tuple(id for id in changes if ("declared", id) not in stored.records)
-    removed = tuple(id for id, chain in changes.items() if chain is None)
-    return Reloaded(added, tuple(sorted(changes.keys() - {*added, *removed})), removed)
-
-
-def _contents(scenario: Scenario) -> tuple[object, ...]:
-    network = scenario.network
-    parts = network.nodes, network.links, network.functions
-    return *(list(part.values()) for part in parts), network.anti_affinity

@@ -1,7 +1,9 @@
+import errno
 import json
 import os
 import signal
 import sys
+import tempfile
 from pathlib import Path
 
 import pytest
@@ -122,3 +124,13 @@ def test_wrong_options_are_bad_input(options, message):
     with pytest.raises(BadInputError, match=message) as caught:
         driver(**options)
     assert caught.value.field[:4] == ("functions", "ids", "driver", *options)
+
+
+def test_a_full_temporary_folder_fails_no_start_and_no_check(monkeypatch):
+    def full(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(tempfile, "TemporaryFile", full)
+    working = driver(start=["echo", "1", "2"], check="true")
+    assert working.start(INSTANCE) == (1, 2)
+    assert working.check(INSTANCE, (1, 2)) is True

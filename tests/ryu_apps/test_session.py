@@ -1,5 +1,7 @@
 """The OpenFlow side against simulated switches that stall, flood and change hands."""
 
+import cProfile
+import pstats
 import socket
 from types import SimpleNamespace
 
@@ -18,8 +20,10 @@ from orchestrator.control.messages.openflow import (
     SwitchUp,
 )
 from orchestrator.model.network import Link, Network, Node
+from orchestrator.steering.label_rules import label_key, label_value
 from orchestrator.steering.rules import (
     CONTROLLER,
+    OWNER,
     VLAN_PRESENT,
     Action,
     Bucket,
@@ -29,8 +33,8 @@ from orchestrator.steering.rules import (
     fields,
 )
 from ryu_apps import connection as channel
-from ryu_apps import messages, session
-from ryu_apps.runtime import ofp
+from ryu_apps import messages, safe_parser, session
+from ryu_apps.runtime import ofp, parser
 from tests.support.fake import frames
 from tests.support.switches import driver
 from tests.support.switches.simulated import SimulatedNetwork
@@ -119,6 +123,38 @@ def test_errors_find_their_program_among_many(side, switches):
         errors = side.next(Programmed, message_id=program.message_id).errors
         assert [c for c, _ in errors] == [c for c in program.changes if c.item.priority % 7 == 0]
         assert all("TABLE_FULL" in why for _, why in errors)
+
+
+def test_an_error_finds_its_label_rule(side, switches):
+    switches.switches["a"].refuse = lambda change: dict(change.item.match).get("in_port") in (1, 4)
+    labels = [
+        (label_key(port, VLAN_PRESENT | 7), label_value(OWNER | 1, 9, 8)) for port in (1, 2, 3, 4)
+    ]
+    program = Program(1, 1, (Change("add", Rule(0, 5, ())),), tuple(labels))
+    side.send(program)
+    refused = [change for change, _ in side.next(Programmed, message_id=1).errors]
+    assert refused == [program.every_change()[i] for i in (1, 4)]
+    assert side.read().labels == dict(labels[1:3])
+
+
+def test_what_is_written_at_once_and_what_has_to_wait_stay_in_order(side, switches):
+    switches.stall("a")
+    for message_id in range(300):  # The sockets' buffers fill in the middle of some message.
+        side.send(SendFrame(1, 9, bytes(60_001)))
+        side.send(Program(1, message_id, ()))
+    switches.stall("a", False)
+    for message_id in range(300, 600):
+        side.send(Program(1, message_id, ()))
+    side.next(Programmed, message_id=599)
+    assert [event.message_id for event in side.seen(Programmed)] == list(range(599))
+
+
+def test_a_profiler_outlasts_the_parsing_of_a_message():
+    datapath = SimpleNamespace(ofproto=ofp, ofproto_parser=parser)
+    with cProfile.Profile() as profile:
+        safe_parser.parse(datapath, messages.message(ofp.OFPT_ECHO_REQUEST, 1))
+        messages.role_request(1, 1, 1)
+    assert "role_request" in {name for _, _, name in pstats.Stats(profile).stats}
 
 
 def test_barriers_part_meters_from_rules_and_one_priority_from_the_next():

@@ -10,7 +10,9 @@ from collections.abc import Awaitable, Callable, Iterable
 from dataclasses import dataclass
 from functools import partial
 
+from orchestrator.control.chains.background_searches import BackgroundSearches
 from orchestrator.control.chains.classifier import Classifier
+from orchestrator.control.chains.drift import drift_of, is_repair, next_rank
 from orchestrator.control.chains.installer import Installer, SupersededError
 from orchestrator.control.chains.keeper import Keeper
 from orchestrator.control.chains.path_allocator import PathAllocator
@@ -28,7 +30,6 @@ from orchestrator.control.chains.state import (
     PathState,
     PathVersion,
     Phase,
-    bypassed,
 )
 from orchestrator.control.kernel.journal import Journal, NotStoredError
 from orchestrator.control.kernel.pacing import Pacer, Window
@@ -79,7 +80,10 @@ class Reconciler:
         self.route_users = RouteUsers(
             self._scheduler, self._locks, self._registry, self._reconcile_route
         )
-        self._searching: dict[PathState, Future[None]] = {}
+        self._drift = partial(drift_of, availability=self._availability, allocator=self._allocator)
+        self._background = BackgroundSearches(
+            self._scheduler, self._availability, self._queue, self._searches, self._drift
+        )
 
     # What users ask for
 
@@ -269,13 +273,13 @@ class Reconciler:
         A long search goes on in the background and holds no lock. The result then covers it too.
         """
         await self._discovered
-        inquiry = Inquiry()
+        once = partial(self._reconcile, state, attempt, inquiry := Inquiry())
         while True:
             try:
-                return await self._reconcile(state, attempt, inquiry)
+                return await once()
             except PostponedError as postponed:
                 if postponed.search:
-                    return self._search_later(state, attempt, inquiry, postponed)
+                    return self._background.begin(state, once, inquiry, postponed, attempt.is_retry)
                 await self._scheduler.sleep(0)
 
     async def _reconcile(
@@ -293,51 +297,6 @@ class Reconciler:
             else:
                 self._queue.add(state)
             return retired
-
-    def _search_later(
-        self, state: PathState, attempt: Attempt, inquiry: Inquiry, first: PostponedError
-    ) -> Future[None] | None:
-        async def search() -> None:
-            capacity, postponed = self._availability.capacity_changes, first
-            while True:
-                await self._searches.catch_up(inquiry, postponed, not attempt.is_retry)
-                try:
-                    retired = await self._reconcile(state, attempt, inquiry)
-                    break
-                except PostponedError as again:
-                    postponed = again
-            del self._searching[state]
-            if not state.deleted and self._drift(state):
-                self._queue.add(state)
-                self._queue.rest(state, inquiry.seconds)
-                if capacity != self._availability.capacity_changes:
-                    self._queue.retry_once_rested(state)
-            if retired:
-                await retired
-
-        if attempt.is_retry and self._queue.is_resting(state):
-            self._queue.retry_once_rested(state)
-        elif state not in self._searching:
-            self._searching[state] = self._scheduler.spawn(search())
-        return self._searching.get(state)
-
-    def _drift(self, state: PathState) -> tuple[Cause, str] | None:
-        """Return how a state differs from what is desired, and that in words."""
-        version = state.serving
-        if version is None:
-            return ("arrival" if state.phase is Phase.PENDING else "failure"), ""
-        if version.fault:
-            return "failure", version.fault
-        if version.chain != state.chain:
-            return "update", "the chain was changed"
-        if bypassed(version):
-            return "failure", "its functions are back"
-        for resource in sorted(self._availability.drained):
-            if state.uses(version, resource):
-                return "drain", f"{resource.kind} {resource.name} is drained"
-        if any(map(self._allocator.has_wrong_meter, version.paths)):
-            return "update", "the meters of its switch have changed"
-        return None
 
     async def _correct(
         self, state: PathState, cause: Cause, why: str, attempt: Attempt, inquiry: Inquiry
@@ -421,7 +380,7 @@ class Reconciler:
         try:
             await self._installer.prepare(state, version)
             is_paused = await self._pause(state, placement)
-            await self._installer.install(state, version, _is_repair(state, version))
+            await self._installer.install(state, version, is_repair(state, version))
         except FailedError:
             if is_paused:
                 self._scheduler.spawn(self.reconcile(state))
@@ -434,7 +393,7 @@ class Reconciler:
         return retired
 
     def stage(self, state: PathState, chain: Chain, placement: Placement) -> PathVersion:
-        version = PathVersion(chain, placement, _next_rank(state, chain))
+        version = PathVersion(chain, placement, next_rank(state, chain))
         self._installer.stage(state, version)
         if isinstance(state, ChainState):
             self.route_users.count(chain, +1)
@@ -574,22 +533,3 @@ class Reconciler:
 def _serve(state: PathState, version: PathVersion) -> None:
     state.phase = Phase.ACTIVE if version.works else Phase.BROKEN
     state.serving, state.rank, state.has_run = version, version.rank, True
-
-
-def _is_repair(state: PathState, version: PathVersion) -> bool:
-    """Tell whether a version takes the place of one for the same form that has failed."""
-    if old := state.serving:
-        return not old.works and old.chain == version.chain
-    return (
-        state.last_fault is not None
-        and isinstance(state, ChainState)
-        and state.promised == version.chain
-    )
-
-
-def _next_rank(state: PathState, chain: Chain) -> int:
-    """Equal entries replace each other. Unequal ones of one priority would be ambiguous."""
-    old = state.promised if isinstance(state, ChainState) else None
-    if state.serving:
-        old = state.serving.chain
-    return state.rank ^ (old is not None and traffic_of(old) != traffic_of(chain))

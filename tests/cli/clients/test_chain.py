@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pytest
 
+from orchestrator.cli import batches
 from tests.support.serve.api import HOSTILE_NAMES
 from tests.support.serve.process import running_controller
 from tests.support.serve.scenario import CHAIN, TRIANGLE
@@ -186,3 +187,16 @@ def test_the_moves_that_make_room_are_shown_before_and_after(sfc, tmp_path):
         assert dry.out.splitlines()[-1] == "  would move bulk to a > b > c"
         assert real.out.splitlines() == ["urgent: active: a > c", "  moved bulk to a > b > c"]
         assert "to make room for chain urgent" in sfc("events", *at).out
+
+
+def test_a_long_file_goes_in_batches_with_progress(sfc, controller, monkeypatch):
+    monkeypatch.setattr(batches, "BATCH_SIZE", 2)
+    matches = ({"protocol": "tcp", "destination_port": port} for port in (1, 2, 2, 4, 5))
+    chains = [{**CHAIN, "id": f"c{i}", "match": match} for i, match in enumerate(matches)]
+    Path("chains.json").write_text(json.dumps(chains))
+    added = sfc("chain add chains.json")
+    assert [line for line in added.err.splitlines() if line.startswith("sent")] == [
+        f"sent {count} of 5 chains" for count in (2, 4, 5)
+    ]
+    assert added.status == 1 and "chain c1 already takes" in added.out + added.err
+    assert [each["id"] for each in controller.client.chains()] == ["c0", "c1", "c3", "c4"]
