@@ -1,19 +1,23 @@
 """The rules that tell the chains apart as their packets come out of routed instances."""
 
 from collections.abc import Collection, Iterable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
+from itertools import count, islice
 
 from orchestrator.control.chains.state import PathState, PathVersion
 from orchestrator.control.network.hosts import Hosts
 from orchestrator.control.network.instances import Instances
 from orchestrator.control.network.ports import End
 from orchestrator.control.network.switches import RuleRef, Switches, claim, release
+from orchestrator.model.boxes import Boxes, box_of
 from orchestrator.model.errors import FailedError
+from orchestrator.model.match import Prefix
 from orchestrator.model.network import Network
 from orchestrator.model.sharing import can_share, meets_own_replies
 from orchestrator.steering.addresses import Addresses
-from orchestrator.steering.exits import Exit, exits_of, own_rules, poses_as, shared_rules
+from orchestrator.steering.exits import Exit, exits_of, own_rules, poses_as
 from orchestrator.steering.flow_specs import MAX_ENTRIES, count_entries
+from orchestrator.steering.shared_exits import SharedExits, Slot
 
 MAX_EXIT_RULES = 4 * MAX_ENTRIES
 
@@ -21,11 +25,57 @@ _Key = tuple[str, int, str | None]
 """A port, and the destination of the chains whose packets may be alike there."""
 
 
-@dataclass
+_Place = tuple[PathVersion, bool]
+"""A version and a direction."""
+
+
 class _Table:
-    exits: dict[tuple[PathVersion, bool], tuple[Exit, list[RuleRef]]] = field(default_factory=dict)
-    """By version and direction, oldest first."""
-    shared: list[RuleRef] = field(default_factory=list)
+    """The exits that must be told apart at one port, with their rules."""
+
+    def __init__(self, addresses: Addresses) -> None:
+        self.exits: dict[_Place, tuple[int, Exit, list[RuleRef]]] = {}
+        """Each with a number that is higher for a newer one."""
+        self.shared = SharedExits(addresses)
+        self.slots: dict[Slot, list[RuleRef]] = {}
+        self._numbers, self._boxes = count(), Boxes[_Place]()
+        self._nats: dict[tuple[Prefix, str], dict[_Place, Exit]] = {}
+        """By a NAT's address, and its chain's destination."""
+
+    def put(self, place: _Place, exit: Exit, claims: list[RuleRef]) -> list[RuleRef]:
+        """Add or replace an exit, and return the claims that it had."""
+        if place in self.exits:
+            number, old, before = self.exits[place]
+            self.shared.remove(number, old)
+        else:
+            number, before = next(self._numbers), []
+            self._boxes.add(place, box_of(exit.chain))
+            if nat := _nat(exit):
+                self._nats.setdefault(nat, {})[place] = exit
+        self.exits[place] = number, exit, claims
+        self.shared.add(number, exit)
+        return before
+
+    def pop(self, place: _Place) -> list[RuleRef]:
+        number, exit, claims = self.exits.pop(place)
+        self.shared.remove(number, exit)
+        self._boxes.remove(place)
+        if nat := _nat(exit):
+            del self._nats[nat][place]
+            if not self._nats[nat]:
+                del self._nats[nat]
+        return claims
+
+    def suspects(self, exit: Exit) -> list[Exit]:
+        """Return enough of the other chains' exits to show whether a new one may join."""
+        nats = {nat: _of_two_chains(exits.values()) for nat, exits in self._nats.items()}
+        # Every exit here has been checked against the address of one of two such chains.
+        if (nat := _nat(exit)) and len(nats.get(nat, ())) < 2:
+            found = [each for _, each, _ in self.exits.values()]
+        else:
+            boxes = [box_of(exit.chain, back) for back in (False, True)[: 1 + exit.one_port]]
+            found = [self.exits[place][1] for box in boxes for place in self._boxes.meeting(box)]
+            found += (each for few in nats.values() for each in few)
+        return [each for each in found if each.chain.id != exit.chain.id]
 
 
 @dataclass(eq=False)
@@ -61,8 +111,8 @@ class Reclassifier:
         """
         for exit in exits:
             state = self._instances.at[exit.node][exit.port]
-            if not exit.takes_all and (count := count_entries(exit.specs)) > MAX_EXIT_RULES:
-                rules = f"{count} rules after {state.function.name}"
+            if not exit.takes_all and (size := count_entries(exit.specs)) > MAX_EXIT_RULES:
+                rules = f"{size} rules after {state.function.name}"
                 raise FailedError(f"match: it takes {rules}; the limit is {MAX_EXIT_RULES}")
             if exit.one_port and meets_own_replies(exit.chain):
                 raise FailedError(
@@ -70,9 +120,8 @@ class Reclassifier:
                     "replies from its requests; give the two ends different hosts or prefixes"
                 )
             function = replace(state.function, ports=1 if exit.one_port else 2)
-            for other, _ in self._tables.get(_key(exit), _Table()).exits.values():
-                if other.chain.id == exit.chain.id:
-                    continue
+            table = self._tables.get(_key(exit))
+            for other in table.suspects(exit) if table else ():
                 alike = (
                     f"instance {state.instance.id} cannot tell its packets from {other.chain.id}'s"
                 )
@@ -118,23 +167,21 @@ class Reclassifier:
         return list(dict.fromkeys(version for table in tables for version, _ in table.exits))
 
     def _set(self, version: PathVersion, exit: Exit, new: Exit | None) -> list[RuleRef]:
-        table, switch = (
-            self._tables.setdefault(_key(exit), _Table()),
-            self._switches.by_node[exit.node],
-        )
-        place, own = (version, exit.reply), list[RuleRef]()
-        before = [*table.shared, *table.exits.get(place, (exit, []))[1]]
-        if new is None:
-            del table.exits[place]
-        else:
-            own = claim((switch, rule) for rule in own_rules(new))
-            table.exits[place] = new, own
-        rules = shared_rules([each for each, _ in table.exits.values()], self._addresses)
-        table.shared = claim((switch, rule) for rule in rules)
+        if _key(exit) not in self._tables:
+            self._tables[_key(exit)] = _Table(self._addresses)
+        table, switch = self._tables[_key(exit)], self._switches.by_node[exit.node]
+        place = version, exit.reply
+        own = claim((switch, rule) for rule in own_rules(new)) if new else []
+        before, needed = table.put(place, new, own) if new else table.pop(place), own.copy()
+        for slot, rules in table.shared.take_changes():
+            before += table.slots.pop(slot, [])
+            if rules:
+                table.slots[slot] = claim((switch, rule) for rule in rules)
+                needed += table.slots[slot]
         release(before)
         if not table.exits:
             del self._tables[_key(exit)]
-        return [*own, *table.shared]
+        return needed
 
     def _stand_in(self, version: PathVersion, change: int) -> None:
         """No question for a NAT's address could pass a router, so the switch answers it."""
@@ -145,3 +192,13 @@ class Reclassifier:
 
 def _key(exit: Exit) -> _Key:
     return exit.node, exit.port, None if exit.one_port else exit.chain.destination
+
+
+def _nat(exit: Exit) -> tuple[Prefix, str] | None:
+    outside = exit.chain.translated_source
+    return (outside, exit.chain.destination) if outside else None
+
+
+def _of_two_chains(exits: Collection[Exit]) -> list[Exit]:
+    first = next(iter(exits))
+    return [first, *islice((each for each in exits if each.chain.id != first.chain.id), 1)]
