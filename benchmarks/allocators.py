@@ -7,7 +7,6 @@ the caller's CPU time, without that of the allocator's own process.
 """
 
 import contextlib
-import gc
 import time
 from statistics import median
 
@@ -21,7 +20,7 @@ NAME = "orchestrator:allocate"
 
 
 def main():
-    gc.set_threshold(50_000, 20, 20)  # As in the controller.
+    Collector().take_over()  # As in the controller.
     network, chains = generate(chains=SIZES[-1] + TIMED, cores=10**5, bandwidth=10**7)
     ledger = Ledger(network)
     print("| Running chains | greedy | `plan`, `simulate` | `serve` |\n" + "|---" * 4 + "|")

@@ -65,6 +65,17 @@ def test_without_replacing_a_taken_id_is_refused():
 
 
 @pytest.mark.parametrize("atomic", [False, True])
+def test_without_replacing_a_chain_that_is_down_is_not_said_to_be_added(atomic):
+    world = with_chains(KEPT)
+    for link in "ab", "ad":
+        world.set_link(link, up=False)
+    world.run_for(2)
+    answer = world.ask(Batch((KEPT,), (), atomic, replaces=False))
+    refusal = answer if atomic else answer.answers[KEPT.id]
+    assert (refusal.kind, refusal.reason) == ("conflict", world.view(KEPT.id).reason)
+
+
+@pytest.mark.parametrize("atomic", [False, True])
 def test_a_put_gets_the_packets_and_the_room_that_the_batch_gives_up(atomic):
     big, other = (on_port(p, functions=(), bandwidth=90, max_latency=2) for p in (1, 2))
     world = with_chains(big, other)

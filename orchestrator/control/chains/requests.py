@@ -242,10 +242,7 @@ class Requests:
     async def _repeat(self, state: ChainState) -> Answer:
         """Answer a request for a chain that is there already."""
         await self._journal.flush()
-        view = state.view()
-        if view.state == "down":
-            return Refusal("conflict", view.reason or "it is down", "capacity")
-        return self.accepted(state, changed=False)
+        return why_down(state) or self.accepted(state, changed=False)
 
     def accepted(self, state: ChainState, changed: bool = True) -> Accepted:
         view = self._with_traffic(state.view())
@@ -278,6 +275,13 @@ def as_refusal(cause: Rejection | Refusal) -> Refusal:
     if isinstance(cause, Refusal):
         return cause
     return Refusal("conflict", cause.reason, cause.constraint)
+
+
+def why_down(state: ChainState) -> Refusal | None:
+    view = state.view()
+    if view.state != "down":
+        return None
+    return Refusal("conflict", view.reason or "it is down", "capacity")
 
 
 def no_chain(id: str) -> Refusal:

@@ -18,7 +18,7 @@ from orchestrator.control.chains.placer import Placer
 from orchestrator.control.chains.rebalancer import Rebalancer
 from orchestrator.control.chains.reconciler import Reconciler
 from orchestrator.control.chains.registry import Registry
-from orchestrator.control.chains.requests import Requests, as_refusal, no_chain
+from orchestrator.control.chains.requests import Requests, as_refusal, no_chain, why_down
 from orchestrator.control.chains.searches import Searches
 from orchestrator.control.chains.state import CLEAN_UP_SECONDS, ChainState, PathVersion
 from orchestrator.control.kernel.event_log import EventLog
@@ -152,6 +152,8 @@ class Transaction:
         for chain in self._batch.put:
             await self._pace()
             if (state := chains.get(chain.id)) and state.is_as_asked(chain):
+                if not self._batch.replaces and (refusal := why_down(state)):
+                    raise AbortedError(chain.id, refusal)
                 self._answers[chain.id] = self._requests.accepted(state, changed=False)
                 continue
             if state and not self._batch.replaces:
