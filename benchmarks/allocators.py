@@ -14,6 +14,7 @@ from orchestrator import Ledger, allocate
 from orchestrator.allocators.checking import CheckedAllocator
 from orchestrator.allocators.process import AllocatorProcess
 from orchestrator.formats.generator import generate
+from orchestrator.service.memory import Collector
 
 SIZES, TIMED = (100, 1_000, 10_000), 50
 NAME = "orchestrator:allocate"

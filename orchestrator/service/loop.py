@@ -361,9 +361,20 @@ class Writer:
             else:
                 self.term.controller.handle(Request(message_id, wanted))
 
+    def _let_in(self, term: Term) -> None:
+        """Let the changes that are held go ahead of the reloads."""
+        held, self._held = self._held, deque()
+        for each in held:
+            if isinstance(each.wanted, Scenario):
+                self._held.append(each)
+            else:
+                term.controller.handle(Request(each.message_id, each.wanted))
+
     def _reload(self, message_id: int, scenario: Scenario, old: Term) -> Work[None]:
         try:
-            reload = Reload(old, self.stored, self._clock, self._make_term)
+            reload = Reload(
+                old, self.stored, self._clock, self._make_term, partial(self._let_in, old)
+            )
             answer, new = yield from reload.prepare(self.scenario, scenario)
         except BadInputError as error:
             refused = isinstance(error, ReloadRefusedError) and error.refusal

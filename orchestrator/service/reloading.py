@@ -15,6 +15,8 @@ from orchestrator.service.store_copy import StoreCopy
 
 RELOAD_SECONDS = 30.0
 """How long a reload waits for the moves under way, and then for the switches."""
+HOLD_SECONDS = 2.0
+"""How long it holds other changes back meanwhile. One that is slow must not stall the rest."""
 RELOAD_TRIES = 3
 """A repair outdates the controller that a reload is making. During the last try, none is made."""
 
@@ -27,13 +29,14 @@ class Reload:
     _stored: StoreCopy
     _clock: Callable[[], float]
     _make_term: Callable[[Scenario, Handover], Work[Term]]
+    _let_changes_in: Callable[[], None]
 
     def prepare(self, before: Scenario, after: Scenario) -> Work[tuple[Reloaded, Term | None]]:
         """Return the answer, and the next term if anything differs. May raise BadInputError."""
         old, stored, tries_left = self._old, self._stored, RELOAD_TRIES
         while True:
             tries_left -= 1
-            yield from self._wait_until_quiet()
+            yield from self._wait_until_quiet(may_let_in=True)
             answer = _difference(stored, after)
             if answer == Reloaded((), (), ()) and _contents(after) == _contents(before):
                 return answer, None
@@ -51,11 +54,14 @@ class Reload:
                 return answer, new
             new.end()
 
-    def _wait_until_quiet(self) -> Work[None]:
-        deadline = self._clock() + RELOAD_SECONDS
+    def _wait_until_quiet(self, may_let_in: bool = False) -> Work[None]:
+        began = held_since = self._clock()
         while not self._old.controller.is_quiet():
-            if self._clock() > deadline:
+            if self._clock() > began + RELOAD_SECONDS:
                 raise ReloadRefusedError(Refusal("unavailable", "changes are still under way"))
+            if may_let_in and self._clock() > held_since + HOLD_SECONDS:
+                self._let_changes_in()
+                held_since = self._clock()
             yield Pause.UNTIL_NEXT_STEP
 
 

@@ -55,6 +55,31 @@ def test_a_reload_applies_only_the_difference(controller):
     assert set(switches.instances) == instances
 
 
+def test_a_reload_that_waits_for_a_slow_start_stalls_no_other_change(controller, tmp_path):
+    gate = tmp_path / "gate"
+    start = ["sh", "-c", 'until [ -e "$0" ]; do sleep 0.1; done; exit 1', str(gate)]
+    slow = {"rate": 100, "cost": 1, "driver": {"name": "command", "start": start, "stop": "true"}}
+    rewrite(controller, functions={**TRIANGLE["functions"], "slow": slow})
+    controller.ask("POST", "/v1/reload")
+    stuck, quick = ({**CHAIN, "id": id, "source": "c", "destination": id} for id in "ab")
+    with ThreadPoolExecutor(2) as pool:
+        adding = pool.submit(controller.call, "POST", "/v1/chains", stuck | {"functions": ["slow"]})
+        wait_for(lambda: controller.call("GET", "/v1/chains/a")[0] == 200)
+        rewrite(controller, functions={**TRIANGLE["functions"], "slow": slow | {"cost": 2}})
+        reloading = pool.submit(controller.call, "POST", "/v1/reload")
+        try:
+            assert controller.call("POST", "/v1/chains", quick)[0] == 201
+            assert controller.call("DELETE", "/v1/chains/b")[0] == 204
+            assert not reloading.done()
+        finally:
+            gate.touch()
+        adding.result()
+        assert reloading.result()[0] == 200
+    controller.call("DELETE", "/v1/chains/a")
+    rewrite(controller)
+    controller.ask("POST", "/v1/reload")
+
+
 def test_a_reload_that_would_break_a_live_chain_is_refused(controller):
     rewrite(controller, functions={}, chains=[])
     status, problem = controller.call("POST", "/v1/reload")

@@ -155,7 +155,8 @@ class Placer:
         began, groupless = self._scheduler.now(), self._sites_without_groups(chain)
         with self._ledger.without(chain.id), barring(self._ledger, groupless):
             found = self._search(chain, state, attempt)
-        self._metrics.seconds["place"].add(self._scheduler.now() - began)
+        seconds = self._scheduler.now() - began + self._searches.seconds_waited
+        self._metrics.seconds["place"].add(seconds)
         if isinstance(found, Placement):
             return found
         if found.constraint != "work_limit" and (never := self._why_never(chain)):

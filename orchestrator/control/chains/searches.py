@@ -62,6 +62,11 @@ class Searches:
         self._inquiry: Inquiry | None = None
         self._began, self._known = 0.0, 0
 
+    @property
+    def seconds_waited(self) -> float:
+        """How long the decision that is being made has waited for long searches."""
+        return self._inquiry.seconds if self._inquiry else 0.0
+
     async def decide(self, decision: Callable[[], T]) -> T:
         """Return a decision. Unless a search is long, this does not wait."""
         inquiry = Inquiry()
