@@ -19,6 +19,7 @@ from orchestrator.control.messages.effects import (
     Reply,
     Request,
     Returned,
+    Search,
     Solve,
     Start,
 )
@@ -154,6 +155,8 @@ class SimulatedEnvironment:
                 return Attachment((ports[0], ports[1]), (NEXT_HOP, NEXT_HOP))
             case Solve(work, seconds):
                 return work(Budget(self._real_clock, seconds))
+            case Search(work):
+                return work()
             case Check():
                 return True
         return None

@@ -18,7 +18,7 @@ def carry_out():
 
     def carry_out(effect, **methods):
         drivers = {"f": SimpleNamespace(**methods)}
-        Term(None, drivers, None, lambda: True, workers, finished.put).begin(Call(1, effect))
+        Term(None, None, drivers, None, lambda: True, workers, finished.put).begin(Call(1, effect))
         returned = finished.get(timeout=10).returned
         return returned.error or returned.value
 

@@ -62,7 +62,7 @@ def test_values_are_in_base_units(series, value):
 def test_a_standby_reports_only_on_itself():
     standby = replace(made_up_snapshot(), leading=False, not_ready="standby", leader="http://b")
     expected = {("sfc_leader",): 0, ("sfc_ready",): 0, ("sfc_leader_info", "http://b"): 1}
-    assert metrics(standby) == expected
+    assert metrics(standby) == expected | {("sfc_writer_delay_seconds",): 0}
 
 
 def test_an_unknown_gap_is_not_a_gap_of_zero():

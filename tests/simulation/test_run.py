@@ -1,5 +1,6 @@
 """The simulator, against the theory of queues and against itself."""
 
+from dataclasses import replace
 from statistics import fmean
 
 import pytest
@@ -82,3 +83,10 @@ def test_every_feature_of_a_scenario_can_be_simulated():
         outcome = simulate(simulation, SCARCITY if seed % 2 else GREEDY, 6)
         assert outcome.accepted + sum(outcome.rejections.values()) == outcome.arrivals
         assert not {"match", "id"} & set(outcome.rejections), seed
+
+
+def test_a_chain_that_needs_a_long_search_is_placed():
+    network, chains = generate(chains=2, functions=12, length=(12, 12), cores=100)
+    unordered = [replace(chain, order=(), max_latency=None, anti_affinity=()) for chain in chains]
+    outcome = simulate(Simulation(network, unordered, duration=2), GREEDY, 1)
+    assert outcome.accepted == outcome.arrivals > 0

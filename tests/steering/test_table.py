@@ -1,4 +1,4 @@
-from orchestrator.steering.desired_table import Change, DesiredTable
+from orchestrator.steering.desired_table import Change, DesiredTable, Update
 from orchestrator.steering.labels import LabelPool
 from orchestrator.steering.rules import Meter, Rule
 
@@ -9,7 +9,7 @@ def test_releasing_the_later_claim_uncovers_the_earlier():
     table.claim(new)
     assert table.take_changes().changes == (Change("add", new),)
     table.release(new)
-    assert table.take_changes() == ((Change("add", old),), {old.key})
+    assert table.take_changes() == Update((Change("add", old),), {old.key})
     table.claim(new)
     table.release(old)
     table.release(new)

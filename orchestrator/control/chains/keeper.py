@@ -137,7 +137,7 @@ class Keeper:
                 if (each := instances.get(id or "")) and each.numbers
                 for label in filter(None, known)
             }
-            self._allocator.retain(labels)
+            self._allocator.retain(sorted(labels))
             since = before.unused_since if before else None
             state.kept = Kept(chain, tuple(steps), last, list(instances.values()), labels, since)
             loads = (step_on(s.function, 0, [id or "" for id in s.members]) for s in steps)

@@ -292,7 +292,7 @@ def _meter_id(path: RenderedPath) -> int | None:
     return path.meter.id if path.meter else None
 
 
-def _labels_of(paths: Iterable[RenderedPath]) -> set[Label]:
+def _labels_of(paths: Iterable[RenderedPath]) -> dict[Label, None]:
     parts = [segment for path in paths for segment in path.segments]
     parts += [part for segment in parts for part in segment.members if part]
-    return {(part.pool, part.label) for part in parts if part.label}
+    return {(part.pool, part.label): None for part in parts if part.label}
