@@ -74,5 +74,9 @@ install_project() {
     "$VENV/bin/python" -m pip install --quiet 'pip>=25.3' >&2
     "$VENV/bin/python" -m pip install --quiet --build-constraint ryu-build-constraints.txt \
         --constraint "$VENV/constraints.txt" --editable ".$1" >&2
+    # Of an earlier `pip install .`, pip leaves the compiled solvers, whose folder hides the source.
+    for left in "$VENV"/lib/python*/site-packages/orchestrator; do
+        [ -e "$left/__init__.py" ] || rm -rf "$left"
+    done
     echo "$fingerprint $PWD" >"$stamp"
 }

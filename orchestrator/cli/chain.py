@@ -20,6 +20,8 @@ app = new_app("Add, list, show, update, trace and remove live chains.")
 Id = Annotated[str, typer.Argument(metavar="ID", help="The chain's id.")]
 Filter = Annotated[str | None, typer.Option(help="Only the chains that have this.")]
 
+MAX_WARNED = 10
+"""Of a long file, only so many chains have their warnings shown."""
 _HOW_TO_ADD = (
     "give a file, `-` for standard input, or the flags --id, --source, --destination, "
     "--bandwidth and --functions"
@@ -182,20 +184,28 @@ def _each(
         else:
             tell(answer)
         return
-    results, status = [], 0
+    results, status, refused, warned = [], 0, 0, 0
     for chain in chains:
         try:
-            answer = _warn(chain, send(chain))
+            answer = send(chain)
         except (BadInputError, RefusedError) as error:
             if isinstance(error, RefusedError) and error.status in (401, 403):
                 raise
             status = max(status, 2 if isinstance(error, BadInputError) else 1)
             results.append({"id": chain["id"], "error": str(error)})
+            refused += 1
             err.print(printable(f"{chain['id']}: {error}"))
         else:
+            warned += bool(answer.body.get("warnings"))
+            if warned <= MAX_WARNED:
+                _warn(chain, answer)
             results.append(answer.body)
             if not json:
                 tell(answer)
+    if warned > MAX_WARNED:
+        err.print(f"warning: {warned - MAX_WARNED} more chains have warnings, which --json gives")
+    if refused and len(chains) > MAX_WARNED:
+        err.print(f"{refused} of {len(chains)} chains were refused")
     if json:
         print_json(results)
     raise typer.Exit(status)

@@ -2,7 +2,7 @@
 
 import os
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Literal, get_args
 
 from orchestrator.api.escaping import path_to
@@ -53,17 +53,20 @@ class Client:
 
     def batch(
         self,
-        put: Sequence[Mapping[str, Any]] = (),
-        delete: Sequence[str] = (),
+        put: Iterable[Mapping[str, Any]] = (),
+        delete: Iterable[str] = (),
         *,
         atomic: bool = False,
+        replace: bool = True,
     ) -> list[Json]:
         """Add or replace some chains and remove others, and return a result for each.
 
         A result has the `id`, the `status`, and the `chain` or the `error`. An `atomic` batch that
         cannot be carried out whole changes nothing, and raises RefusedError.
         """
-        body = {"put": put, "delete": delete, "atomic": atomic}
+        if isinstance(delete, str) or isinstance(put, Mapping):
+            raise BadInputError("`put` and `delete` each take a list, even of one")
+        body = {"put": list(put), "delete": list(delete), "atomic": atomic, "replace": replace}
         return self.call("POST", BATCH_PATH, body, extra_time=MOVE_SECONDS).body["results"]
 
     def chain(self, id: str) -> Json:

@@ -144,7 +144,7 @@ class DesiredTable:
 
     def retry(self) -> None:
         """Send the refused entries again with the next changes."""
-        for key in self.absent & self.holes.keys():
+        for key in filter(self.absent.__contains__, self.holes):
             self._note_change(key)
 
     def try_again(self, key: Key) -> None:

@@ -2,6 +2,9 @@
 
 from dataclasses import replace
 
+import pytest
+
+from orchestrator.control.chains.searches import Searches
 from orchestrator.control.kernel.pacing import WINDOW
 from orchestrator.control.messages import effects
 from orchestrator.control.messages.commands import Accepted, AddChain, Batch, RemoveChain
@@ -133,3 +136,38 @@ def test_a_batch_writes_the_announcements_of_a_node_whole_in_the_end():
     world.changes.clear()
     world.restart().run_for(2)
     assert world.changes == []
+
+
+def test_the_first_repairs_after_a_cut_do_not_wait_for_the_last(monkeypatch):
+    world, count = running(), 6 * WINDOW
+    world.ask(Batch(tuple(on_port(n, functions=(), bandwidth=0.01) for n in range(1, count)), ()))
+    searches, placed, searched_by_then = Searches.run, [], []
+
+    def counting(*arguments, **named):
+        placed.append(arguments[2])
+        return searches(*arguments, **named)
+
+    def note(output):
+        if getattr(output, "kind", None) == "moved":
+            searched_by_then.append(len(placed))
+
+    monkeypatch.setattr(Searches, "run", counting)
+    world.on_output = note
+    world.set_link("bc", False)
+    world.run_for(2)
+    assert len(searched_by_then) == count - 1 > searched_by_then[0]
+
+
+@pytest.mark.parametrize("replaces", [False, True])
+def test_a_put_whose_link_goes_down_under_it_is_placed_again(replaces):
+    world, chain = running(), on_port(80, functions=())
+    if replaces:
+        world.add(replace(chain, bandwidth=1))
+    world.hangs = lambda effect: isinstance(effect, effects.Save)
+    message_id = world.submit(Batch((chain,), ()))
+    world.run_for(0.1)
+    world.set_link("bc", False)
+    world.run_for(0.1)
+    world.hangs = lambda effect: False
+    world.run(lambda: message_id in world.answers)
+    assert world.answers[message_id].answers[chain.id].chain.placement.path == ("a", "d", "c")

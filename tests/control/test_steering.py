@@ -244,3 +244,9 @@ def test_each_direction_has_a_meter_where_the_switch_has_any():
         assert meter_rates(world, node) == [256, 256, 10_000]  # ARP, announcements and the chain.
     assert not world.add(Chain("other", "b", "d", 1)).metered
     assert any("no meters" in finding.message for finding in world.controller.doctor())
+
+
+def test_a_rejection_names_the_links_that_have_no_label_left():
+    world = running(labels_per_port=8)
+    answers = [world.ask(AddChain(on_port(80 + i, functions=(), bandwidth=1))) for i in range(9)]
+    assert "no label is left on link ab, link ad" in answers[-1].reason

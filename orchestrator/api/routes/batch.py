@@ -111,7 +111,8 @@ def _parse(body: bytes, network: Network) -> _Parsed:
     given = validate(_Envelope, parse_object(body), strict=True)
     if (count := len(given.put) + len(given.delete)) > limits.MAX_BATCH_ENTRIES:
         limit = limits.MAX_BATCH_ENTRIES
-        raise bad_field(("put",), f"with `delete` it has {count} entries; the limit is {limit}")
+        longer = "put" if len(given.put) >= len(given.delete) else "delete"
+        raise bad_field((longer,), f"the batch has {count} entries; the limit is {limit}")
     puts = [_read_put(entry, network, given.replace) for entry in given.put]
     deletes, seen = tuple(map(composed, given.delete)), set[str | None]()
     for key, ids in ("put", [id for id, _ in puts]), ("delete", deletes):

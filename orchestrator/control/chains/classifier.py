@@ -5,7 +5,9 @@ or else those of its *guard*, which drop. So no path of a procedure can leave a 
 to a broader chain.
 """
 
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cache, partial
 
@@ -81,7 +83,7 @@ class Classifier:
         self.announcements = Announcements(self._addresses, self._switches)
         self._slots: dict[Slot, list[RuleRef]] = {}
         self._neighbour_entries = cache(partial(neighbour_entries, addresses=self._addresses))
-        self._is_restoring = False
+        self._is_deferring = False
         self._clashing: dict[Guard, ChainState] = {}
         self.refused: dict[Guard, None] = {}
         """The guards whose rules a switch has refused."""
@@ -215,19 +217,26 @@ class Classifier:
                     self._shared.remove(holder)
                 for holder in after:
                     self._shared.add(holder)
-        changes = () if self._is_restoring else self._shared.take_changes()
-        return [c for slot, rules in changes for c in self._fill(slot, slot[1].node, rules)]
+        return [] if self._is_deferring else [c for claims in self._share_out() for c in claims]
+
+    @contextmanager
+    def deferring(self) -> Iterator[None]:
+        """See to the shared entries only once, after a block that changes many chains."""
+        self._is_deferring = True
+        yield
+        self._is_deferring = False
+        deque(self._share_out(), 0)
 
     def restoring(self, work: Iterator[None]) -> Iterator[None]:
         """Do the work of a restart, and only then see to what all the chains share."""
-        self._is_restoring = True
-        with self.announcements.postponed():
+        with self.deferring(), self.announcements.postponed():
             yield from work
-        self._is_restoring = False
-        for slot, rules in self._shared.take_changes():
-            self._fill(slot, slot[1].node, rules)
-            yield None
+            yield from (None for _ in self._share_out())
         yield from (None for _ in self.announcements.catch_up())
+
+    def _share_out(self) -> Iterator[list[RuleRef]]:
+        for slot, rules in self._shared.take_changes():
+            yield self._fill(slot, slot[1].node, rules)
 
     def coarsen(self, state: ChainState, switch: SwitchState, why: str) -> None:
         """A switch refuses a guard's rules, so try fewer that drop more."""

@@ -15,6 +15,7 @@ from orchestrator.control.chains.solver_jobs import rescue
 from orchestrator.control.chains.state import ChainState, NeighbourState, PathState
 from orchestrator.control.kernel.event_log import EventLog
 from orchestrator.control.kernel.outbox import Outbox
+from orchestrator.control.kernel.pacing import WINDOW
 from orchestrator.control.kernel.scheduler import Future, Scheduler
 from orchestrator.control.messages.effects import Search, Solve
 from orchestrator.control.network.availability import Availability, ResourceFailure
@@ -30,6 +31,8 @@ from orchestrator.steering.pipeline import EXIT_FRAGMENTS
 from orchestrator.steering.rules import OWNER_MASK, ROUTES, Rule
 
 RESCUE_SECONDS = 2.0
+PACE_SECONDS = 0.5
+"""The longest that further repairs wait for the switches of earlier ones."""
 
 
 @dataclass(eq=False)
@@ -51,7 +54,8 @@ class FailureHandler:
 
     def process_failures(self) -> None:
         while self._availability.failures:
-            self._on_failure(self._availability.failures.popleft())
+            with self._classifier.deferring():
+                self._on_failure(self._availability.failures.popleft())
 
     def on_rules_missing(self, switch: SwitchState, errors: Errors) -> None:
         """Give up the versions whose rules a switch does not hold, and coarsen such guards."""
@@ -134,8 +138,24 @@ class FailureHandler:
         if kind == "compute":
             self._scheduler.hurry(self._rescue(broken))
         else:
-            for state in broken:
-                self._scheduler.hurry(self._reconciler.reconcile(state))
+            self._repair(broken, {})
+
+    def _repair(self, states: list[PathState], hints: dict[str, Hint], start: int = 0) -> None:
+        """Begin repairs at the switches' pace, or the first would end no sooner than the last."""
+        window = states[start : start + WINDOW]
+        broken = (state.serving for state in window if state.serving)
+        ingresses = {switch: None for version in broken for switch, _ in version.entries}
+
+        async def go_on() -> None:
+            await self._scheduler.sleep(0)
+            await self._scheduler.within(PACE_SECONDS, [each.confirm() for each in ingresses])
+            self._repair(states, hints, start + WINDOW)
+
+        for state in window:
+            attempt = Attempt(hints.get(state.chain.id))
+            self._scheduler.hurry(self._reconciler.reconcile(state, attempt))
+        if start + WINDOW < len(states):
+            self._scheduler.hurry(go_on())
 
     def _suspects(self, resource: Resource) -> list[PathState]:
         """Return the states that may use a resource. This is the quick way past all the rest."""
@@ -157,10 +177,7 @@ class FailureHandler:
     async def _rescue(self, states: list[PathState]) -> None:
         await self._discovered
         hints = await self._hints([state.serving.placement for state in states if state.serving])
-        for state in sorted(states, key=lambda state: state.chain.id not in hints):
-            self._scheduler.hurry(
-                self._reconciler.reconcile(state, Attempt(hints.get(state.chain.id)))
-            )
+        self._repair(sorted(states, key=lambda state: state.chain.id not in hints), hints)
 
     async def _hints(self, lost: list[Placement]) -> dict[str, Hint]:
         """Where greedy would strand chains, let the restricted ILP try their own routes."""

@@ -163,10 +163,12 @@ class Placer:
             return never
         errors = self._instances.start_errors
         notes = [errors[name] for name in dict.fromkeys(chain.functions) if name in errors]
-        if nodes := sorted({site.name for site in groupless}):
-            more = " and others" * (len(nodes) > MAX_NAMED)
-            named = ", ".join(nodes[:MAX_NAMED]) + more
-            notes.append(f"`scale_out` needs select groups, and the switch of {named} has none")
+        if nodes := _named({site.name for site in groupless}):
+            notes.append(f"`scale_out` needs select groups, and the switch of {nodes} has none")
+        if full := _named(
+            {f"{kind} {name}" for kind, name, _ in self._availability.out_of_labels()}
+        ):
+            notes.append(f"no label is left on {full}, since a port carries about 4,000 chains")
         return replace(found, reason="; ".join([found.reason, *notes]))
 
     def update(
@@ -356,6 +358,10 @@ def stay(chain: Chain, now: Placement, ledger: Ledger) -> Placement | Rejection 
     if faults and chain.pinned and now.chain.pinned and job_of(chain) == job_of(now.chain):
         return Rejection(chain, f"capacity: it is pinned, and {faults[0]}")
     return None if faults else kept
+
+
+def _named(names: set[str]) -> str:
+    return ", ".join(sorted(names)[:MAX_NAMED]) + " and others" * (len(names) > MAX_NAMED)
 
 
 def _bypass_choices(chain: Chain) -> list[frozenset[str]]:

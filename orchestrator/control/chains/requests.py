@@ -1,6 +1,6 @@
 """Carrying out what users ask: chains that come, change and go, and maintenance."""
 
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass, replace
 from functools import partial
@@ -41,10 +41,12 @@ from orchestrator.control.messages.views import ChainView
 from orchestrator.control.network.availability import CLOSURES, Availability
 from orchestrator.model.chain import Chain
 from orchestrator.model.cost import added_cost, instances_of
+from orchestrator.model.errors import FailedError
 from orchestrator.model.ledger import Ledger, Resource
 from orchestrator.model.network import Network
 from orchestrator.model.plan import Placement, Rejection
 
+MAX_TRIES = 3
 GUARD_SECONDS = 2.0
 """How long an overdue answer waits for the switches to confirm the chain's guard."""
 
@@ -93,10 +95,21 @@ class Requests:
         if objection := self._classifier.objection(chain, None):
             return objection
         with self._rebalancer.counting(chain):
-            return await self._find_room(chain)
+            return await self._outlasting_cuts(partial(self._find_room, chain))
 
-    async def _find_room(self, chain: Chain) -> Answer:
-        found = await self._place(chain, is_vetted=True)
+    async def _outlasting_cuts(self, attempt: Callable[[bool], Awaitable[Answer]]) -> Answer:
+        """Try a change again if a link went down under it. `attempt` is told if it is the first."""
+        for number in range(1, MAX_TRIES):
+            losses = self._availability.losses
+            try:
+                return await attempt(number == 1)
+            except FailedError:
+                if losses == self._availability.losses:
+                    raise
+        return await attempt(False)
+
+    async def _find_room(self, chain: Chain, is_vetted: bool) -> Answer:
+        found = await self._place(chain, is_vetted=is_vetted)
         if not (isinstance(found, Rejection) and await self._rebalancer.may_help(chain)):
             return await self._admit(chain, found)
         is_admitted = partial(contains, self._registry.chains, chain.id)
@@ -129,6 +142,9 @@ class Requests:
 
     async def update(self, chain: Chain) -> Answer:
         chain.check(self._network)
+        return await self._outlasting_cuts(lambda _: self._update(chain))
+
+    async def _update(self, chain: Chain) -> Answer:
         async with self._taking_over(chain.id, chain):
             state = self._registry.chains.get(chain.id)
             if state is None:

@@ -54,6 +54,8 @@ class Availability:
         """Grows whenever a chain that did not fit might fit now."""
         self.topology_changes = 0
         """Grows whenever a node or link is barred or let back."""
+        self.losses = 0
+        """Grows whenever a link goes down."""
         self.loan: Future[None] | None = None
         """While an atomic batch uses the room of chains that may need it back: that batch's end."""
 
@@ -74,6 +76,7 @@ class Availability:
             self._ledger.bar(resource, bool(causes))
             self.capacity_changes += was_barred
             self.topology_changes += resource.kind in ("node", "link")
+        self.losses += excluded and cause is Exclusion.DOWN and resource.kind == "link"
 
     def close(self, resource: Resource, closed: bool) -> None:
         """Drain a node or link, or take a node's compute as down. Or undo that."""
@@ -90,6 +93,9 @@ class Availability:
     def causes(self, resource: Resource) -> list[Exclusion]:
         exclusions = self._exclusions.get(resource)
         return sorted({cause for cause, _ in exclusions}) if exclusions else []
+
+    def out_of_labels(self) -> list[Resource]:
+        return [each for each in self._exclusions if Exclusion.NO_LABELS in self.causes(each)]
 
     def note_capacity(self) -> None:
         self.capacity_changes += 1

@@ -200,3 +200,16 @@ def test_a_long_file_goes_in_batches_with_progress(sfc, controller, monkeypatch)
     ]
     assert added.status == 1 and "chain c1 already takes" in added.out + added.err
     assert [each["id"] for each in controller.client.chains()] == ["c0", "c1", "c3", "c4"]
+
+
+def test_a_long_file_has_its_warnings_and_its_refusals_counted(sfc, controller):
+    plain = {**CHAIN, "functions": [], "bandwidth": 1}
+    matches = ({"protocol": "udp", "destination_port": port} for port in [*range(1, 14), 1])
+    chains = [{**plain, "id": f"c{i}", "match": match} for i, match in enumerate(matches)]
+    Path("chains.json").write_text(json.dumps(chains))
+    lines = sfc("chain add chains.json").err.splitlines()
+    assert sum(line.startswith("warning: chain ") for line in lines) == 10
+    assert lines[-2:] == [
+        "warning: 3 more chains have warnings, which --json gives",
+        "1 of 14 chains were refused",
+    ]
