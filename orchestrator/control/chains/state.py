@@ -255,7 +255,7 @@ class ChainState(PathState):
     @property
     def shown(self) -> PathVersion | None:
         """The version whose placement users are told of."""
-        if self.working:
+        if self.working and self.working.reserved:  # An atomic batch may have borrowed its room.
             return None if _why_blocked(self.working) else self.working
         if self.staged is None or not self.staged.works:
             return None
@@ -267,7 +267,7 @@ class ChainState(PathState):
         version = self.serving if self.phase is Phase.ACTIVE else None
         if version is None or self.reason or self.staged or self.previous or version.overruled:
             return self._work_out_view()
-        if version.entries and version.entries[0][0].dead:
+        if not version.reserved or (version.entries and version.entries[0][0].dead):
             return self._work_out_view()
         view = version.plain_view or self._work_out_view()
         if view.state == "active":
@@ -277,6 +277,8 @@ class ChainState(PathState):
     def _work_out_view(self) -> ChainView:
         version = self.shown
         if version is None:
+            if self.working and not self.working.reserved:
+                return ChainView(self.chain, "installing", "an atomic batch is changing it", None)
             if self.working:
                 return ChainView(self.chain, "down", _why_blocked(self.working), None)
             if self.phase is Phase.DOWN:
