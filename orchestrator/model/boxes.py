@@ -55,6 +55,14 @@ class Boxes(Generic[K]):
         self._free = [0]
         self._ends = np.full((10, 1), _EMPTY)
 
+    def __eq__(self, other: object) -> bool:
+        """A replica of the ledger is sent only those that differ."""
+        return (
+            isinstance(other, Boxes)
+            and (self._keys, self._free) == (other._keys, other._free)
+            and np.array_equal(self._ends, other._ends)
+        )
+
     def add(self, key: K, box: Box) -> None:
         if not self._free:
             size = self._ends.shape[1]

@@ -15,6 +15,7 @@ from orchestrator.control.messages.commands import (
 )
 from orchestrator.control.messages.effects import Call, Save
 from orchestrator.model.ledger import Ledger
+from orchestrator.model.verifier import plan_faults
 from orchestrator.steering.pipeline import CLASSIFY, PORTS
 from tests.support.fake.square import PLAIN, leaks, never_loses, on_port, running, square
 
@@ -208,10 +209,12 @@ def test_nobody_takes_the_room_that_an_atomic_batch_may_have_to_give_back():
     old, rival = (on_port(p, functions=(), bandwidth=90, destination="b") for p in (1, 2))
     world = with_chains(old, network=square())
     world.set_link("ad", False)
+    world.run_for(1)
     world.slow_to_start.add("nat")
     heir = on_port(3, functions=("nat",), bandwidth=20, destination="b")
     batch = world.submit(Batch((heir,), (old.id,), atomic=True))
     world.run_for(1)
+    assert plan_faults(world.controller.snapshot().plan(), world.network, [old, heir]) == []
     arrival = world.submit(AddChain(replace(rival, bandwidth=50)))
     world.run_for(1)
     world.will_not_start, world.slow_to_start = {"nat"}, set()
