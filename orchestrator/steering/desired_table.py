@@ -159,7 +159,7 @@ class DesiredTable:
                 labels.append((cast(int, key), claim))
             else:
                 pairs.append((old, self._to_send(key)))
-        return Update(*_update(pairs)[:2], tuple(labels))
+        return _update(pairs)._replace(labels=tuple(labels))
 
     def drop_changes(self) -> dict[Key, Item | None]:
         """Forget what has changed, and return what those keys held before."""

@@ -7,8 +7,8 @@ most of the time that it takes to compare a switch's tables with what it should 
 from dataclasses import dataclass
 from typing import Protocol
 
-from orchestrator.steering.paths import Segment, action
-from orchestrator.steering.pipeline import DELIVER, LABELS, POP, PORTS, UNTAGGED
+from orchestrator.steering.paths import Segment, action, is_plain
+from orchestrator.steering.pipeline import DELIVER, LABELS, POP, PORTS
 from orchestrator.steering.rules import IN_PORT, OWNER, VLAN_PRESENT, Rule, quick_rule
 
 POP_ONLY = (POP,)
@@ -39,10 +39,9 @@ class PathLabels:
     def rules(self) -> list[LabelRule]:
         found, after, goes_on_plainly = [], None, True
         for segment in reversed(self.segments):
-            is_plain = segment.passage == "label" and segment.label != UNTAGGED
-            if is_plain and goes_on_plainly:
+            if (plain := is_plain(segment)) and goes_on_plainly:
                 found.append(label_rule(segment, after, self.cookie))
-            after, goes_on_plainly = segment, is_plain
+            after, goes_on_plainly = segment, plain
         return found
 
     def count_claim(self, change: int) -> list[LabelRule]:
