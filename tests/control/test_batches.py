@@ -73,7 +73,8 @@ def test_without_replacing_a_chain_that_is_down_is_not_said_to_be_added(atomic):
     world.run_for(2)
     answer = world.ask(Batch((KEPT,), (), atomic, replaces=False))
     refusal = answer if atomic else answer.answers[KEPT.id]
-    assert refusal.kind == "conflict" and refusal.reason.endswith(world.view(KEPT.id).reason)
+    reason = f"chain {KEPT.id}: " * atomic + world.view(KEPT.id).reason
+    assert (refusal.kind, refusal.reason) == ("conflict", reason)
 
 
 @pytest.mark.parametrize("atomic", [False, True])
