@@ -1,7 +1,8 @@
 """The runtime's own parser, made safe against malformed messages.
 
 It loops for ever on a list element of length zero, in a Hello and in a dozen other messages. So
-it runs on a budget of function calls, which covers them all.
+it runs on a budget of function calls, which covers them all. That makes it several times slower, so
+the list of ports is spared: each switch sends one as it connects, and its elements have one size.
 """
 
 import sys
@@ -9,10 +10,11 @@ from typing import Any
 
 from ryu_apps.messages import HEADER
 from ryu_apps.rule_codec import MalformedError
-from ryu_apps.runtime import parser
+from ryu_apps.runtime import ofp, parser
 
 _CALLS_PER_BYTE = 100
 _CALLS_PER_MESSAGE = 5000
+_PORTS = ofp.OFPMP_PORT_DESC.to_bytes(2)
 
 
 class _OverBudget(BaseException):
@@ -30,7 +32,8 @@ def parse(datapath: Any, message: bytes) -> Any:
 
     version, kind, length, xid = HEADER.unpack_from(message)
     profiler: Any = sys.getprofile()
-    sys.setprofile(count)
+    if not (kind == ofp.OFPT_MULTIPART_REPLY and message.startswith(_PORTS, HEADER.size)):
+        sys.setprofile(count)
     try:
         return parser.msg_parser(datapath, version, kind, length, xid, bytearray(message))
     except (_OverBudget, Exception):

@@ -133,7 +133,8 @@ class Controller:
         availability = Availability(ledger)
         probes = ProbeSender(environment.secret, scheduler, outbox)
         switches = Switches(
-            network, addresses, options, scheduler, outbox, events, metrics, availability, self)
+            network, addresses, options, scheduler, discovered, outbox, events, metrics,
+            availability, self)
         links = Links(network, scheduler, journal, events, availability, switches)
         hosts = Hosts(network, addresses, scheduler, journal, switches, probes)
         routers = Routers(addresses, switches, probes)
@@ -170,7 +171,7 @@ class Controller:
         containment = Containment(
             scheduler, events, discovered, switches, registry, classifier, reconciler)
 
-        counters = Counters(options, scheduler, outbox, metrics, switches, registry)
+        counters = Counters(options, scheduler, discovered, outbox, metrics, switches, registry)
         self._snapshots = SnapshotBuilder(
             network, ledger, options, metrics, availability, switches, links, instances, registry,
             classifier, containment, counters)

@@ -182,6 +182,8 @@ class DesiredTable:
         actual.update(labels.items())
         if self.holes or self.withheld or self.lacks:
             keys = list(self._claims)
+        elif actual == self._claims:  # The usual case, and no key is hashed again.
+            keys = []
         else:
             keys = [key for key, claim in self._claims.items() if actual.get(key) != claim]
         if keys or len(actual) != len(self._claims):

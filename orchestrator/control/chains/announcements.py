@@ -62,6 +62,8 @@ class Announcements:
 
     def update(self, switch: SwitchState) -> None:
         self._behind.pop(switch, None)
+        if not switch.connections:
+            return  # The rules depend on its meters, and are written once it has connected.
         node, id = switch.node, switch.meters.for_announcements
         paths = (path for _, path in sorted(self._routes[node].items()))
         items: list[Item] = [*spreading_rules(node, paths, id, self._addresses, switch.table.lacks)]

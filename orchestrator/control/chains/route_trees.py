@@ -87,13 +87,13 @@ class RouteTrees:
 
     def hold(self, path: RenderedPath) -> None:
         """Take up a stored route."""
-        rest = None
-        for segment in reversed(path.segments):
-            if (branch := self._find(segment, rest)) is None:
-                self._retain([(segment.pool, segment.label)])
-                branch = self._add(segment, rest)
-            branch.users += 1
-            rest = branch
+        rest, missing = self._follow(path)
+        for segment in reversed(path.segments[:missing]):
+            self._retain([(segment.pool, segment.label)])
+            rest = self._add(segment, rest)
+        while rest:
+            rest.users += 1
+            rest = rest.rest
 
     def give_back(self, path: RenderedPath) -> None:
         if path.segments:
@@ -101,10 +101,8 @@ class RouteTrees:
 
     def first_branch(self, path: RenderedPath) -> Branch:
         """Return it for a route that is held, and has a hop."""
-        branch = None
-        for segment in reversed(path.segments):
-            branch = self._find(segment, branch)
-        assert branch is not None
+        branch, missing = self._follow(path)
+        assert branch is not None and not missing
         return branch
 
     def _feeders(self, rest: Branch | None, node: str) -> tuple[Branch, ...]:
@@ -116,11 +114,18 @@ class RouteTrees:
         else:
             self._last[node] = feeders
 
-    def _find(self, segment: Segment, rest: Branch | None) -> Branch | None:
-        for branch in rest.feeders if rest else self._last.get(segment.to, ()):
-            if branch.segment is segment or branch.segment == segment:
-                return branch
-        return None
+    def _follow(self, path: RenderedPath) -> tuple[Branch | None, int]:
+        """Return the branch for as much of a path's end as has one, and the segments before it."""
+        rest, missing = None, len(path.segments)
+        feeders = self._last.get(path.segments[-1].to, ()) if missing else ()
+        for segment in reversed(path.segments):
+            for branch in feeders:
+                if branch.segment is segment or branch.segment == segment:
+                    rest, feeders, missing = branch, branch.feeders, missing - 1
+                    break
+            else:
+                break
+        return rest, missing
 
     def _add(self, segment: Segment, rest: Branch | None) -> Branch:
         branch = Branch(segment, rest)

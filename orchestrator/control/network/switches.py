@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from orchestrator.control.kernel.event_log import EventLog
 from orchestrator.control.kernel.outbox import Outbox
-from orchestrator.control.kernel.scheduler import Scheduler
+from orchestrator.control.kernel.scheduler import Future, Scheduler
 from orchestrator.control.messages.handover import Handover
 from orchestrator.control.messages.metrics import Metrics
 from orchestrator.control.messages.openflow import SwitchDuplicated, SwitchRefused, SwitchUp
@@ -40,6 +40,7 @@ class Switches:
     _addresses: Addresses
     _options: Options
     _scheduler: Scheduler
+    _discovered: Future[None]
     _outbox: Outbox
     _events: EventLog
     _metrics: Metrics
@@ -217,6 +218,7 @@ class Switches:
                 switch.check_for_stall()
 
     async def _audit(self) -> None:
+        await self._discovered  # Until then, the first reading of each switch needs the time.
         pause = self._options.reconcile_every / max(1, len(self.by_node))
         while self.by_node:
             for switch in self.by_node.values():

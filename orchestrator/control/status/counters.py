@@ -7,7 +7,7 @@ from typing import NamedTuple
 from orchestrator.control.chains.registry import Registry
 from orchestrator.control.chains.state import ChainState
 from orchestrator.control.kernel.outbox import Outbox
-from orchestrator.control.kernel.scheduler import Scheduler
+from orchestrator.control.kernel.scheduler import Future, Scheduler
 from orchestrator.control.messages.metrics import Metrics, Traffic
 from orchestrator.control.messages.openflow import CountersRead, ReadCounters
 from orchestrator.control.messages.views import ChainView
@@ -49,6 +49,7 @@ class Counters:
 
     _options: Options
     _scheduler: Scheduler
+    _discovered: Future[None]
     _outbox: Outbox
     _metrics: Metrics
     _switches: Switches
@@ -159,6 +160,7 @@ class Counters:
         options, by_node = self._options, self._switches.by_node.values()
         # PORTS comes last, so that a rule's last counts never overtake a reading that has it.
         tables = (CLASSIFY, PORTS) if options.chain_traffic else ()
+        await self._discovered
         while by_node:
             for switch in by_node:
                 size = self._sizes.get(switch.node, 0)

@@ -64,6 +64,11 @@ class Switch:
         self.stalled = False
         self.packets, self.bytes, self.sent_bytes = Counter(), Counter(), Counter()
         self._tells_removal = set()
+        self._idle_entries = {}
+        """By its `id`, each rule that has met no packet, with its entry in a reply.
+
+        To encode them all for each reading would take longer than the controller does to read.
+        """
         self.echo_timeouts = 0
         self.slowest_echo = self.slowest_hello = 0.0
         self._transmit = transmit
@@ -92,6 +97,7 @@ class Switch:
         met = []
         outputs = self.table.process(in_port, packet, met)
         for rule in met:
+            self._idle_entries.pop(id(rule), None)
             self.packets[rule.key] += 1
             self.bytes[rule.key] += size
         for port, leaving in outputs:
@@ -150,6 +156,11 @@ class Switch:
         old = rules.get(key)
         if error := self._apply(change):
             return error
+        if old is not rules.get(key):
+            self._idle_entries.pop(id(old), None)
+        if change.verb == "add" and key not in self.packets:
+            entry = _flow_entry(change.item, body[FLOW_MOD.size :])
+            self._idle_entries[id(change.item)] = change.item, entry
         if old and key not in rules and key in self._tells_removal:
             counted = self.packets[key], self.bytes[key]
             head = messages.FLOW_REMOVED.pack(old.cookie, old.priority, old.table, *counted)
@@ -241,13 +252,11 @@ class Switch:
         return None
 
     def _flow_stats(self, rule):
+        if kept := self._idle_entries.get(id(rule)):
+            return kept[1]
         tail = rule_codec.encode_match(rule.match)
         tail += rule_codec.encode_instructions(rule.actions, rule.goto, rule.meter)
-        key = rule.key
-        counted = (self.packets[key], self.bytes[key]) if key in self.packets else (0, 0)
-        length = FLOW_STATS.size + len(tail)
-        head = length, rule.table, 0, 0, rule.priority, 0, 0, 0, rule.cookie
-        return FLOW_STATS.pack(*head, *counted) + tail
+        return _flow_entry(rule, tail, self.packets[rule.key], self.bytes[rule.key])
 
 
 class Connection(asyncio.Protocol):
@@ -321,6 +330,11 @@ def _port(port):
     state = ofp.OFPPS_LIVE if port.up else ofp.OFPPS_LINK_DOWN
     address = (2 << 40 | port.number).to_bytes(6)
     return struct.pack("!I4x6s2x16sII24x", port.number, address, port.name.encode(), 0, state)
+
+
+def _flow_entry(rule, tail, packets=0, size=0):
+    head = FLOW_STATS.size + len(tail), rule.table, 0, 0, rule.priority, 0, 0, 0, rule.cookie
+    return FLOW_STATS.pack(*head, packets, size) + tail
 
 
 def _flow_change(body):

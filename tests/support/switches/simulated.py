@@ -9,6 +9,7 @@ import functools
 import json
 import resource
 import threading
+import time
 from dataclasses import dataclass, field
 
 from ryu_apps.runtime import ofp
@@ -70,6 +71,7 @@ class SimulatedNetwork:
         self._dialers = {}
         self._faults = []
         self._wire()
+        self._refused_at = {}
         self._loop = asyncio.new_event_loop()
         self._loop.set_exception_handler(lambda _, fault: self._faults.append(fault))
         self._thread = threading.Thread(target=self._loop.run_forever, name="switches", daemon=True)
@@ -251,11 +253,18 @@ class SimulatedNetwork:
 
     async def _dial(self, switch, port, tls):
         while True:
-            if switch.powered and switch.reachable:
-                with contextlib.suppress(OSError):
+            # One refusal does for all, or 500 dialling switches would slow the start they await.
+            is_shut = time.monotonic() < self._refused_at.get(port, 0) + RECONNECT_SECONDS / 2
+            if switch.powered and switch.reachable and not is_shut:
+                try:
                     transport, connection = await self._loop.create_connection(
                         lambda: Connection(switch, port), "127.0.0.1", port, ssl=tls
                     )
+                except ConnectionRefusedError:
+                    self._refused_at[port] = time.monotonic()
+                except OSError:
+                    pass
+                else:
                     # With nothing listening, TCP can connect a socket to itself.
                     if transport.get_extra_info("sockname")[1] == port:
                         transport.abort()
