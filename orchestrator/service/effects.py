@@ -31,7 +31,7 @@ from orchestrator.service.encoding import encode
 from orchestrator.service.solver_process import SolverProcesses
 from orchestrator.service.threads import ThreadPool
 from orchestrator.store.interface import Store
-from orchestrator.store.threads import run_blocking
+from orchestrator.store.threads import run_at_low_priority
 
 log = logging.getLogger("sfc")
 
@@ -116,7 +116,7 @@ class Term:
         if isinstance(effect, Solve):
             return self._solvers.solve(effect)
         if isinstance(effect, Search):
-            return run_blocking(effect.work)
+            return run_at_low_priority(effect.work)
         if isinstance(effect, StopOrphan):
             return stop_orphan(effect.instance)
         driver = self._drivers[effect.instance.function]

@@ -38,6 +38,7 @@ from orchestrator.service.memory import load_numba_without_blas, share_one_heap
 from orchestrator.service.settings import Settings
 from orchestrator.service.store_copy import StoreCopy
 from orchestrator.service.threads import RENDERING, ThreadPool
+from orchestrator.service.waiting import until_done
 from orchestrator.store.location import parse_location
 from orchestrator.store.opening import open_store
 from orchestrator.store.threads import run_blocking
@@ -122,20 +123,19 @@ class Service:
         answer: Future[Answer | None] = Future()
         self._unanswered.add(answer)
         answer.add_done_callback(self._unanswered.discard)
-        answered = asyncio.wrap_future(answer)
         self._writer.post(Submission(message_id, wanted, answer))
-        await asyncio.wait([answered], timeout=wait)
+        await until_done(answer, wait)
         if answer.done():
             return answer.result()
         # No answer yet counts as an acknowledgement, and that must survive a crash.
         match wanted:
             case AddChain(dry_run=False) | UpdateChain():
                 self._writer.post(Overdue(message_id))
-                await asyncio.wait([answered], timeout=min(wait, OVERDUE_SECONDS))
+                await until_done(answer, min(wait, OVERDUE_SECONDS))
                 is_stored = False
             case Batch(atomic=False):
                 self._writer.post(Overdue(message_id))
-                await asyncio.wait([answered], timeout=OVERDUE_BATCH_SECONDS)
+                await until_done(answer, OVERDUE_BATCH_SECONDS)
                 is_stored = False
             case RemoveChain(id):
                 is_stored = await self._read(lambda: self._writer.stored.chain(id) is None)

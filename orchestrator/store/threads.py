@@ -1,10 +1,12 @@
 """Real threads, also where eventlet has made `threading` green for Ryu."""
 
 import atexit
+import os
 import sys
 import threading
 from collections.abc import Callable
-from typing import TypeVar
+from contextlib import suppress
+from typing import Any, TypeVar
 
 T = TypeVar("T")
 
@@ -28,13 +30,34 @@ def run_blocking(work: Callable[[], T]) -> T:
     return result[0]
 
 
+def run_at_low_priority(work: Callable[[], T]) -> T:
+    """Do the same for work that should give way whenever the cores are busy."""
+    results: list[T] = []
+    errors: list[Exception] = []
+
+    def run() -> None:
+        if sys.platform == "linux":  # Elsewhere a thread's niceness is that of its process.
+            with suppress(OSError):
+                os.nice(10)
+        try:
+            results.append(work())
+        except Exception as error:
+            errors.append(error)
+
+    # Niceness cannot be taken back, so the thread is not one of a pool.
+    thread = _real_threading().Thread(target=run, name="low-priority", daemon=True)
+    thread.start()
+    run_blocking(thread.join)
+    if errors:
+        raise errors[0]
+    return results[0]
+
+
 class RealThread:
     """Runs work that no busy green thread can hold up. It must share no lock with them."""
 
     def __init__(self, work: Callable[[], None], name: str) -> None:
-        real = threading
-        if _threads_are_green():
-            real = sys.modules["eventlet.patcher"].original("threading")
+        real = _real_threading()
         self.stopping = real.Event()
         """The work returns soon after this is set."""
         self._work = work
@@ -58,6 +81,11 @@ class RealThread:
     def _stop_and_join(self) -> None:
         self.stopping.set()
         self._thread.join()
+
+
+def _real_threading() -> Any:
+    is_green = _threads_are_green()
+    return sys.modules["eventlet.patcher"].original("threading") if is_green else threading
 
 
 def _threads_are_green() -> bool:
