@@ -156,11 +156,10 @@ def test_forged_replayed_and_malformed_probes_make_no_link_and_no_trouble():
     world, sent = running(), []
     world.set_link("ab", False, silently=True)
     world.run_for(6)
-    world.watch = lambda: sent.extend(
-        o.frame for o in world.switches["a"].orders if isinstance(o, SendFrame) and o.port == 2
-    )
+    world.on_output = sent.append
     world.run_for(2)
-    hello, rng = sent[0], random.Random(1)
+    probes = (o for o in sent if isinstance(o, SendFrame) and (o.datapath_id, o.port) == (1, 2))
+    hello, rng = next(probes).frame, random.Random(1)
     forged = frames.write_probe(frames.Probe("hello", 1, 2, world.now), b"guess")
     mangled = [hello[:n] for n in range(len(hello) - 2)] + [rng.randbytes(n) for n in range(99)]
     for port, frame in [(1, hello), *((2, frame) for frame in [forged, *mangled])]:
