@@ -4,9 +4,9 @@
                                [--release]
 
 Each row starts `sfc serve` on simulated switches and adds the paper's workload in batches.
-With `--release`, release 0.1 gets the same from 32 clients, in a row of its own.
-It adds a few more chains one at a time, kills the controller, and times a restart to /readyz.
-A packet of every tenth chain is then traced through the switches' tables.
+It adds a few more chains one at a time, and gives the median of three restarts, from a kill to
+/readyz. A packet of every tenth chain is then traced through the switches' tables.
+With `--release`, release 0.1 gets the same chains from 32 clients, in a row of its own.
 """
 
 import argparse
@@ -26,6 +26,7 @@ from tests.support.serve.process import running_controller
 from tests.support.stores.etcd import EtcdCluster
 
 CLIENTS = 32
+RESTARTS = 3
 SINGLY = 30
 HEADINGS = (
     "Nodes | Chains | Store | Rules | Instances | To admit (s) | To active, alone (ms) | "
@@ -71,11 +72,14 @@ def measure(nodes, count, store, runtime, variables=()):
         delays = [writer_delay(controller)]
         memory, changes = controller.memory(), switches.changes
 
-        controller.kill()
-        start = time.perf_counter()
-        controller.start(timeout=600)
-        restart = time.perf_counter() - start
-        delays.append(writer_delay(controller))
+        restarts = []
+        for _ in range(RESTARTS):
+            controller.kill()
+            start = time.perf_counter()
+            controller.start(timeout=600)
+            restarts.append(time.perf_counter() - start)
+            delays.append(writer_delay(controller))
+            memory = max(memory, controller.memory())
         assert not any(switch.echo_timeouts for switch in switches.switches.values())
         assert all(is_carried(switches, chain) for chain in chains[::10])
         assert switches.changes == changes, f"{switches.changes - changes} rules were rewritten"
@@ -88,8 +92,8 @@ def measure(nodes, count, store, runtime, variables=()):
             len(switches.instances),
             seconds,
             alone,
-            restart,
-            max(memory, controller.memory()),
+            statistics.median(restarts),
+            memory,
             max(switch.slowest_echo for switch in each),
             None if variables else max(delays),
         )

@@ -197,7 +197,7 @@ def decode_rules(data: bytes) -> Iterator[tuple[Rule, int, int]]:
         start, at, meter = at + head, at + length, None
         if not start <= at <= len(data):
             raise MalformedError("an entry of a reply has a bad length")
-        if found := decode_label_rule(data, start, at):
+        if table == PORTS and (found := decode_label_rule(data, start, at)):
             match, actions, goto = found
         else:
             try:

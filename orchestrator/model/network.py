@@ -189,6 +189,12 @@ class Network:
         return tuple(link for link in self.incident[one] if link.other_end(one) == other)
 
     @cached_property
+    def hops(self) -> frozenset[tuple[str, str, str]]:
+        """Each link's id with its tail and head, in both directions."""
+        forth = [(link.id, *link.ends) for link in self.links.values()]
+        return frozenset([*forth, *((id, head, tail) for id, tail, head in forth)])
+
+    @cached_property
     def incident(self) -> Mapping[str, list[Link]]:
         """The links at each node."""
         links: dict[str, list[Link]] = {name: [] for name in self.nodes}

@@ -2,7 +2,7 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
-from itertools import combinations, pairwise
+from itertools import combinations, filterfalse, pairwise
 from math import isclose
 
 from orchestrator.model.chain import Chain
@@ -41,10 +41,10 @@ def shape_faults(placement: Placement, network: Network, rules: Rules) -> Iterat
     if len(placement.links) != len(path) - 1:
         yield f"a path of {len(path)} nodes cannot have {len(placement.links)} links"
         return
-    for name, ends in zip(placement.links, pairwise(path), strict=True):
-        if name not in network.links or network.links[name].ends not in (ends, ends[::-1]):
-            yield f"no link {name} joins {ends[0]} and {ends[1]}"
-            return
+    crossed = zip(placement.links, path, path[1:], strict=False)
+    if stray := next(filterfalse(network.hops.__contains__, crossed), None):
+        yield "no link {} joins {} and {}".format(*stray)
+        return
     names, hops = [step.function for step in steps], [step.hop for step in steps]
     if sorted(names) != sorted(chain.functions):
         yield "the steps are not the chain's functions"

@@ -47,7 +47,7 @@ class Collector:
         self._look_at, self._last_records = 0.0, 0
 
     def take_over(self) -> None:
-        gc.set_threshold(YOUNG_OBJECTS, _NEVER, _NEVER)
+        gc.set_threshold(_NEVER, _NEVER, _NEVER)  # Until the state has been read.
 
     def hand_back(self) -> None:
         gc.unfreeze()
@@ -59,6 +59,7 @@ class Collector:
 
     def tend(self, records: int, is_quiet: bool) -> None:
         """Call it often at other times, with the number of stored records."""
+        gc.set_threshold(YOUNG_OBJECTS)
         if gc.get_count()[1] or records > self._last_records:  # New chains need no scan at all.
             gc.freeze()
         self._last_records = records

@@ -105,14 +105,16 @@ class DesiredTable:
         self.release_key(key_of(item), item)
 
     def claim_key(self, key: Key, claim: Claim) -> None:
-        if (current := self._claims.get(key)) is None:
+        claims, size = self._claims, len(self._claims)
+        current = claims.setdefault(key, claim)  # A rule's key is slow to hash.
+        if len(claims) > size:
             if not self._is_unread:
                 self._before.setdefault(key, None)
-        else:
-            if current is not claim or key in self.absent:
-                self._note_change(key)
-            self._covered.setdefault(key, []).append(current)
-        self._claims[key] = claim
+            return
+        if current is not claim or key in self.absent:
+            self._note_change(key)
+        self._covered.setdefault(key, []).append(current)
+        claims[key] = claim
 
     def release_key(self, key: Key, claim: Claim) -> None:
         covered = self._covered.pop(key, [])

@@ -47,6 +47,12 @@ def test_a_frozen_cycle_goes_once_the_heap_has_grown_without_new_records(
     assert (alive() is None) == is_freed
 
 
+def test_young_cycles_are_freed_once_the_state_has_been_read(collector):
+    collector.note_loading()
+    collector.tend(0, is_quiet=False)
+    assert gc.get_threshold()[0] == memory.YOUNG_OBJECTS
+
+
 def test_the_collector_is_handed_back_as_it_was():
     before, collector = gc.get_threshold(), memory.Collector()
     collector.take_over()

@@ -12,7 +12,7 @@ from orchestrator.control.chains.reconciler import Reconciler
 from orchestrator.control.chains.registry import Registry
 from orchestrator.control.chains.retry_queue import RetryQueue
 from orchestrator.control.chains.solver_jobs import rescue
-from orchestrator.control.chains.state import ChainState, NeighbourState, PathState
+from orchestrator.control.chains.state import ChainState, NeighbourState, PathState, PathVersion
 from orchestrator.control.kernel.event_log import EventLog
 from orchestrator.control.kernel.outbox import Outbox
 from orchestrator.control.kernel.pacing import WINDOW
@@ -65,6 +65,13 @@ class FailureHandler:
             missing = (item for holder, item in refs if holder is switch and item in rules)
             return next((rules[rule] for rule in missing if isinstance(rule, Rule)), None)
 
+        def give_up(state: PathState, version: PathVersion, entries: bool) -> None:
+            if version.works and (why := refusal(version.claims_on(switch, entries))):
+                reason = f"switch {switch.node} refused a rule: {why}"
+                self._reconciler.mark_failed(state, version, reason, unsafe=False)
+                if version is state.serving:
+                    self._scheduler.hurry(self._reconciler.reconcile(state))
+
         for number in dict.fromkeys(rule.cookie & ~OWNER_MASK for rule in rules):
             state = self._registry.by_number.get(number)
             if state is None:
@@ -75,18 +82,12 @@ class FailureHandler:
                     message = f"switch {switch.node} refuses the rules that drop its packets: {why}"
                     self._events.add("unguarded", message, state.chain.id)
                 self._classifier.coarsen(state, switch, why)
-            if (version := state.working) and (why := refusal(version.claims_on(switch))):
-                reason = f"switch {switch.node} refused a rule: {why}"
-                self._reconciler.mark_failed(state, version, reason, unsafe=False)
-                self._scheduler.hurry(self._reconciler.reconcile(state))
+            if state.working:
+                give_up(state, state.working, entries=True)
         is_shared = any(rule.cookie == ROUTES for rule in rules)
         for state in list(self._registry.by_key.values()) if is_shared else ():
             for version in filter(None, (state.working, state.staged)) if state.is_route else ():
-                if version.works and (why := refusal(version.claims_on(switch, entries=False))):
-                    reason = f"switch {switch.node} refused a rule: {why}"
-                    self._reconciler.mark_failed(state, version, reason, unsafe=False)
-                    if version is state.serving:
-                        self._scheduler.hurry(self._reconciler.reconcile(state))
+                give_up(state, version, entries=False)
         for rule, why in rules.items():
             if is_exit(rule):
                 self._close_exits(switch, rule, f"switch {switch.node} refused a rule: {why}")

@@ -34,7 +34,7 @@ SPARE_LABELS = 4
 """A port counts as full with this many left, since one route may cross it several times."""
 
 
-_Way = tuple[Segment, bool, tuple[int, ...]]
+Way = tuple[Segment, bool, tuple[int, ...]]
 """A forward segment, whether it needs a label, and the labels that a kept instance knows."""
 
 
@@ -76,7 +76,7 @@ class PathAllocator:
             taken.add((pool, number))
             return segment.labelled(number)
 
-        def reply(forward: Segment, way: _Way) -> Segment:
+        def reply(forward: Segment, way: Way) -> Segment:
             back = forward.backwards()
             is_ambiguous = back.is_tagged and back.in_port == back.out_port
             return label(back, way[2][1:]) if back.node != back.to or is_ambiguous else back
@@ -122,25 +122,6 @@ class PathAllocator:
             if not self._switches.by_node[node].in_step:
                 raise FailedError(f"switch {node} is not connected")
 
-    def fits(self, placement: Placement, path: RenderedPath) -> bool:
-        """Tell whether a stored forward path still crosses the ports of its links and instances."""
-        over = [segment for segment in path.segments if segment.node != segment.to]
-        for link, each in zip(map(self._links.states.get, placement.links), over, strict=True):
-            if link and not (
-                (ports := link.ports)
-                and ports.get(each.node) == each.out_port
-                and ports.get(each.to) == each.in_port
-            ):
-                return False
-        for step, segment in zip(placement.steps, path.steps, strict=True):
-            for id, part in zip(step.instances, segment.parts, strict=True):
-                if self._instances.states[id].numbers is None:
-                    return False
-                way, labelled, _ = self._through(id)
-                if (way[:4], way[5:], labelled) != (part[:4], part[5:], bool(part.label)):
-                    return False
-        return True
-
     def hold(
         self, paths: tuple[RenderedPath, ...], rate: float, is_route: bool
     ) -> tuple[RenderedPath, ...]:
@@ -170,7 +151,8 @@ class PathAllocator:
     def retain(self, labels: Iterable[Label]) -> None:
         """Count one more holder of some labels."""
         for end, number in labels:
-            pool = self._pool(end)
+            if (pool := self.labels.get(end)) is None:
+                pool = self._pool(end)
             pool.hold(number)
             if pool.count >= self._nearly_full:
                 self._note_fullness(end, pool)
@@ -199,7 +181,7 @@ class PathAllocator:
             pool = self.labels[end] = LabelPool(start)
         return pool
 
-    def _route(self, placement: Placement, kept: Iterable[KeptStep]) -> list[list[_Way]]:
+    def _route(self, placement: Placement, kept: Iterable[KeptStep]) -> list[list[Way]]:
         """Return the ways of each forward segment. Only a spread step has several."""
         known = {
             (*step[:2], id): labels
@@ -207,17 +189,17 @@ class PathAllocator:
             for id, labels in zip(step.members, step.labels, strict=True)
         }
         which, hop = copies(placement) if known else (), 0
-        route: list[list[_Way]] = []
+        route: list[list[Way]] = []
         for i, step in enumerate([*placement.steps, None]):
             while hop < (step.hop if step else len(placement.links)):
                 route.append([(plain_segment(*self._hop(placement, hop), UNTAGGED), True, ())])
                 hop += 1
             if step and which:
                 route.append(
-                    [self._through(id, known.get((*which[i], id), ())) for id in step.instances]
+                    [self.through(id, known.get((*which[i], id), ())) for id in step.instances]
                 )
             elif step:
-                route.append(list(map(self._through, step.instances)))
+                route.append(list(map(self.through, step.instances)))
         return route
 
     def _hop(self, placement: Placement, hop: int) -> Hop:
@@ -227,7 +209,8 @@ class PathAllocator:
         node, to = placement.path[hop], placement.path[hop + 1]
         return node, ports[node], to, ports[to]
 
-    def _through(self, id: str, known: tuple[int, ...] = ()) -> _Way:
+    def through(self, id: str, known: tuple[int, ...] = ()) -> Way:
+        """Return the way through an instance, or raise FailedError if it does not run."""
         state = self._instances.states[id]
         if state.numbers is None:
             raise FailedError(f"instance {id} does not run")

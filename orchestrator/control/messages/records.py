@@ -122,13 +122,14 @@ scenario file last had it.
 RecordKey = tuple[Kind, str]
 Records = Mapping[RecordKey, Record]
 R = TypeVar("R")
+_TO_JSON = json.JSONEncoder(ensure_ascii=False).encode
 
 
 @lru_cache(1 << 10)
 def neighbour_route(one: str, other: str) -> Chain:
     """Return the neighbour route between two nodes, as a chain of no functions."""
     ends = sorted((one, other))
-    return Chain(json.dumps(ends, ensure_ascii=False), ends[0], ends[1], 0, symmetric=one != other)
+    return Chain(_TO_JSON(ends), ends[0], ends[1], 0, symmetric=one != other)
 
 
 def records_of(records: Records, kind: Kind, record_type: type[R]) -> Iterator[tuple[str, R]]:

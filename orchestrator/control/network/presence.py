@@ -22,14 +22,16 @@ class Presence:
 
     def __post_init__(self) -> None:
         self._seen: tuple[int, int] | None = None
+        self._linkless = [node for node in self._switches.by_node if not self._links.of(node)]
 
     def update(self) -> None:
         changes = self._links.falls, self._switches.changes
         if changes == self._seen:
             return
         self._seen, dead, visited = changes, set[str](), set[str]()
-        for node, switch in self._switches.by_node.items():
-            if not switch.connected and node not in visited:
+        fallen = (state.link for state in self._links.states.values() if state.alive is False)
+        for node in [*self._linkless, *(end for link in fallen for end in link.ends)]:
+            if not self._switches.by_node[node].connected and node not in visited:
                 island, is_dead = self._island(node)
                 visited |= island
                 dead |= island if is_dead else set()

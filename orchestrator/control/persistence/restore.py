@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
+from itertools import filterfalse
 
 from orchestrator.control.chains.classifier import Classifier
 from orchestrator.control.chains.containment import Containment
@@ -33,6 +35,7 @@ from orchestrator.control.persistence.reload import (
     Steps,
     rematched,
 )
+from orchestrator.control.persistence.wiring import Wiring
 from orchestrator.model.chain import Chain
 from orchestrator.model.cost import instances_of
 from orchestrator.model.errors import BadInputError
@@ -167,7 +170,8 @@ class Restorer:
         self, records: Records, changes: Mapping[str, Chain | None]
     ) -> Iterator[None]:
         """Take up the stored chains and neighbour routes that stay, oldest first."""
-        surplus = self._exclude_surplus()
+        wiring = Wiring(self._links, self._instances, self._allocator)
+        revived = partial(self._revived, wiring=wiring, surplus=self._exclude_surplus())
         stored = [(key, r) for key, r in records.items() if isinstance(r, PathRecord)]
         served: list[tuple[PathState, VersionRecord, Chain]] = []
         forms: dict[str, ChainChange] = {id: (None, chain) for id, chain in changes.items()}
@@ -185,7 +189,7 @@ class Restorer:
                 continue
             state = self._reconciler.restore(kind, wanted, record)
             for previous in record.previous:
-                if version := self._revived(state, previous, surplus):
+                if version := revived(state, previous):
                     self._reconciler.adopt(state, version, serving=False)
             if record.serving:
                 served.append((state, record.serving, record.chain))
@@ -197,7 +201,7 @@ class Restorer:
         # Of two chains that now clash, the one whose match is as it was goes on.
         served.sort(key=lambda each: traffic_of(each[0].chain) != traffic_of(each[1].chain))
         for state, serving, stored_chain in served:
-            if version := self._revived(state, rematched(serving, state.chain), surplus):
+            if version := revived(state, rematched(serving, state.chain)):
                 old = version.chain
                 if not fulfils(old, state.chain):
                     # Of a change that was under way, nobody knows what went with it.
@@ -217,7 +221,7 @@ class Restorer:
         return fulfils(old, state.chain) or not entanglements.involve(old)
 
     def _revived(
-        self, state: PathState, record: VersionRecord, surplus: set[str]
+        self, state: PathState, record: VersionRecord, wiring: Wiring, surplus: set[str]
     ) -> PathVersion | None:
         """Return a stored version, unless its rules could now send packets somewhere else."""
         network, (chain, placement, paths, rank) = self._network, record
@@ -227,12 +231,12 @@ class Restorer:
         if not all(map(network.nodes.__contains__, placement.path)):
             return None
         is_void = chain is not state.chain and _lacks(chain, network)
-        if is_void or not self._allocator.fits(placement, paths[0]):
+        if is_void or not wiring.fits(placement, paths[0]):
             return None
         faults = []
         if isinstance(state, ChainState):
             faults = placement_faults(placement, self._ledger, new=False)
-        faults += [f"no link {id}" for id in placement.links if id not in network.links]
+        faults += map("no link {}".format, filterfalse(network.links.__contains__, placement.links))
         faults += [f"no room for {id}" for id in instances if id in surplus]
         fault = f"the scenario has changed: {faults[0]}" if faults else None
         now = self._scheduler.now()
