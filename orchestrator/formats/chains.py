@@ -1,7 +1,7 @@
 """A chain as it is written in a scenario, sent to the API and kept in the store."""
 
 from collections.abc import Callable, Iterable, Mapping
-from functools import partial
+from functools import lru_cache, partial
 from typing import Annotated, Any
 
 from pydantic import BeforeValidator, Field, WithJsonSchema
@@ -87,11 +87,18 @@ class ChainDocument(Document):
         if translated and version not in (None, translated.version):
             message = f"{translated} is IPv{translated.version}, but the match is for IPv{version}"
             raise BadInputError(message, ("translated_source",))
-        chain = Chain(**{**self.__dict__, "match": match})
+        order = self.order and tuple(map(_shared, self.order))
+        chain = Chain(**{**self.__dict__, "match": match, "order": order})
         if network is not None:
             chain = chain.at_its_hosts(network)
             chain.check(network)
         return chain
+
+
+@lru_cache(1 << 10)
+def _shared(sequence: tuple[str, ...]) -> tuple[str, ...]:
+    """Return an equal sequence that other chains already hold, if there is a recent one."""
+    return sequence
 
 
 def chain_from_document(document: Any, network: Network | None = None) -> Chain:

@@ -127,8 +127,13 @@ class RenderedPath(NamedTuple):
 
 
 def meter_for(id: int, bandwidth: float) -> Meter:
+    return Meter(id, *_rate_and_burst(bandwidth))
+
+
+@lru_cache(1 << 10)
+def _rate_and_burst(bandwidth: float) -> tuple[int, int]:
     rate = min(max(1, round(bandwidth * 1000)), MAX_KBIT)
-    return Meter(id, rate, max(MIN_BURST_KBIT, round(rate * BURST_SECONDS)))
+    return rate, max(MIN_BURST_KBIT, round(rate * BURST_SECONDS))
 
 
 def entry_rules(
