@@ -131,6 +131,9 @@ class Network:
         self._arcs = {
             link.id: (link.ends[0], 2 * i, 2 * i + 1) for i, link in enumerate(self.links.values())
         }
+        forth = [(link.id, *link.ends) for link in self.links.values()]
+        self.hops = frozenset([*forth, *((id, head, tail) for id, tail, head in forth)])
+        """Each link's id with its tail and head, in both directions."""
         self.function_index = {name: i for i, name in enumerate(self.functions)}
         self.host_nodes: Mapping[str, str] = self._find_named_hosts()
         """The node of each host that has a name."""
@@ -187,12 +190,6 @@ class Network:
     def between(self, one: str, other: str) -> tuple[Link, ...]:
         """Return the links that join two nodes."""
         return tuple(link for link in self.incident[one] if link.other_end(one) == other)
-
-    @cached_property
-    def hops(self) -> frozenset[tuple[str, str, str]]:
-        """Each link's id with its tail and head, in both directions."""
-        forth = [(link.id, *link.ends) for link in self.links.values()]
-        return frozenset([*forth, *((id, head, tail) for id, tail, head in forth)])
 
     @cached_property
     def incident(self) -> Mapping[str, list[Link]]:
