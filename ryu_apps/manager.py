@@ -21,6 +21,7 @@ _NEEDS = {"ryu": "needs --runtime ryu, and the `ryu` extra", "os_ken": "needs --
 
 
 def run_on_os_ken(variables: Mapping[str, str], apps: Sequence[str], options: list[str]) -> None:
+    from orchestrator.api.logs import finish_logging
     from ryu_apps.runtime import app_manager, cfg
 
     os.environ.update(variables)
@@ -33,6 +34,7 @@ def run_on_os_ken(variables: Mapping[str, str], apps: Sequence[str], options: li
         manager.run_apps([CONTROLLER_APP, *apps])
     finally:
         manager.close()  # After a failed start, the threads of other apps would keep us alive.
+        finish_logging()
 
 
 def run_on_ryu(variables: Mapping[str, str], apps: Sequence[str], options: list[str]) -> NoReturn:
@@ -135,6 +137,8 @@ def _ryu_manager() -> None:
     vars(importlib.import_module("eventlet.wsgi")).setdefault("ALREADY_HANDLED", object())
     from ryu.cmd import manager
 
+    from orchestrator.api.logs import finish_logging
+
     # Ryu would serve other apps' routes, which ask for no token, on every address.
     manager.CONF.set_default("wsapi_host", "127.0.0.1")
     load_apps = manager.AppManager.load_apps
@@ -146,7 +150,10 @@ def _ryu_manager() -> None:
 
     manager.AppManager.load_apps = load_checked
     _put_controller_first(manager.AppManager)
-    manager.main(prog="ryu-manager")
+    try:
+        manager.main(prog="ryu-manager")
+    finally:
+        finish_logging()
 
 
 if __name__ == "__main__":

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from orchestrator.api.http import HttpResponse
-from orchestrator.api.logs import configure_logging
+from orchestrator.api.logs import configure_logging, finish_logging, log_also_to
 from orchestrator.api.server import start_api
 from orchestrator.control.messages.commands import Refusal, Reloaded
 from orchestrator.control.messages.openflow import SwitchEvent
@@ -144,6 +144,7 @@ class SfcController(App):
             yield
         except (BadInputError, FailedError) as error:
             self._parts.close()
+            finish_logging()
             print(f"sfc serve: {error}", file=sys.stderr)
             sys.exit(2 if isinstance(error, BadInputError) else 1)
 
@@ -157,7 +158,7 @@ def _set_up_log(settings: Settings) -> None:
         root.removeHandler(handler)
     configure_logging(settings.log_format)
     for handler in elsewhere:
-        root.addHandler(handler)
+        log_also_to(handler)
     if verbose:
         root.setLevel(logging.DEBUG)
 

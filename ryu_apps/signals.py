@@ -8,9 +8,13 @@ import os
 import signal
 import socket
 
+from orchestrator.api.logs import finish_logging
+
 STOP_SECONDS = 15
 OTHER_APPS_SECONDS = 5
 """How long the process waits for other apps, once the controller has stopped."""
+LAST_WORDS_SECONDS = 5
+"""How long it then waits for standard error to take the reason."""
 
 _WATCHED = signal.SIGTERM, signal.SIGINT, signal.SIGHUP
 
@@ -54,6 +58,9 @@ class Signals:
         app = f"the app {self.awaited_app}" if self.awaited_app else "a thread of another app"
         who = f"{app} has" if self._has_stopped else "still"
         seconds = OTHER_APPS_SECONDS if self._has_stopped else STOP_SECONDS
+        signal.signal(signal.SIGALRM, signal.SIG_DFL)
+        signal.alarm(LAST_WORDS_SECONDS)
+        finish_logging()
         os.write(2, f"sfc: {who} not stopped after {seconds} s; exiting\n".encode())
         os._exit(0 if self._has_stopped else 1)
 

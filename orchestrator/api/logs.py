@@ -2,6 +2,7 @@
 
 import json
 import logging
+import sys
 import textwrap
 from contextvars import ContextVar
 from datetime import UTC, datetime
@@ -9,19 +10,57 @@ from functools import lru_cache
 from typing import Any, Literal
 
 from orchestrator.api.escaping import printable
+from orchestrator.api.log_spool import PAUSE_SECONDS, Spool
+from orchestrator.store.threads import real_threading
 
 request_id: ContextVar[str | None] = ContextVar("request_id", default=None)
 """The HTTP request that this task or thread is answering."""
 
+_STANDARD_ERROR = 2
 _STANDARD = {*vars(logging.makeLogRecord({})), "message", "asctime"}
 
 
 def configure_logging(format: Literal["text", "json"]) -> None:
     """Replace the root logger's handlers. What a call passes as `extra` becomes JSON fields."""
-    handler = logging.StreamHandler()
-    handler.setFormatter(_JsonFormatter() if format == "json" else _TextFormatter())
-    logging.basicConfig(level=logging.INFO, handlers=[handler], force=True)
+    formatter = _JsonFormatter() if format == "json" else _TextFormatter()
+    spool = Spool(formatter.format, _write_lines)
+    logging.basicConfig(level=logging.INFO, handlers=[spool], force=True)
     logging.captureWarnings(True)
+
+
+def log_also_to(handler: logging.Handler) -> None:
+    """Give a handler the root logger's records, on a thread of its own."""
+
+    def write(records: list[logging.LogRecord]) -> None:
+        for record in records:
+            handler.handle(record)
+
+    spool = Spool(_settled, write)
+    spool.setLevel(handler.level)
+    logging.root.addHandler(spool)
+
+
+def finish_logging() -> None:
+    """Call it before a last message on standard error. A normal exit does the same by itself."""
+    for handler in logging.root.handlers:
+        if isinstance(handler, Spool):
+            handler.finish()
+
+
+def _write_lines(lines: list[str]) -> None:
+    text = "".join(f"{line}\n" for line in lines)
+    rest = memoryview(text.encode(getattr(sys.stderr, "encoding", "utf-8"), "backslashreplace"))
+    # Python aborts at exit if a thread is stuck in `sys.stderr`, and `os.write` may be green.
+    with open(_STANDARD_ERROR, "wb", buffering=0, closefd=False) as stream:
+        while rest:
+            if (count := stream.write(rest)) is None:  # Another program has made it non-blocking.
+                real_threading().Event().wait(PAUSE_SECONDS)
+            rest = rest[count:]
+
+
+def _settled(record: logging.LogRecord) -> logging.LogRecord:
+    """Return a copy whose message stays the same if its arguments change."""
+    return logging.makeLogRecord(vars(record) | {"msg": record.getMessage(), "args": None})
 
 
 class _TextFormatter(logging.Formatter):

@@ -45,7 +45,7 @@ def run_at_low_priority(work: Callable[[], T]) -> T:
             errors.append(error)
 
     # Niceness cannot be taken back, so the thread is not one of a pool.
-    thread = _real_threading().Thread(target=run, name="low-priority", daemon=True)
+    thread = real_threading().Thread(target=run, name="low-priority", daemon=True)
     thread.start()
     run_blocking(thread.join)
     if errors:
@@ -57,7 +57,7 @@ class RealThread:
     """Runs work that no busy green thread can hold up. It must share no lock with them."""
 
     def __init__(self, work: Callable[[], None], name: str) -> None:
-        real = _real_threading()
+        real = real_threading()
         self.stopping = real.Event()
         """The work returns soon after this is set."""
         self._work = work
@@ -83,7 +83,7 @@ class RealThread:
         self._thread.join()
 
 
-def _real_threading() -> Any:
+def real_threading() -> Any:
     is_green = _threads_are_green()
     return sys.modules["eventlet.patcher"].original("threading") if is_green else threading
 

@@ -6,7 +6,7 @@ import socket
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
-from orchestrator.api.logs import configure_logging, request_id
+from orchestrator.api.logs import configure_logging, finish_logging, request_id
 from tests.support.serve.api import HOSTILE_NAMES, send
 from tests.support.serve.scenario import CHAIN
 from tests.support.waiting import wait_for
@@ -15,7 +15,7 @@ FORGERY = "x\n2026-01-01T00:00:00.000Z INFO sfc: forged \x1b[2J\u2028"
 
 
 @pytest.fixture
-def logged(capsys, monkeypatch):
+def logged(capfd, monkeypatch):
     def lines(format):
         monkeypatch.setattr(logging.root, "handlers", [])
         monkeypatch.setattr(logging.root, "level", logging.root.level)
@@ -24,7 +24,8 @@ def logged(capsys, monkeypatch):
         request_id.set("r1")
         log = logging.getLogger("sfc.test")
         log.error("chain %s", FORGERY, exc_info=ValueError(FORGERY), extra={"status": 7})
-        return capsys.readouterr().err.splitlines()
+        finish_logging()
+        return capfd.readouterr().err.splitlines()
 
     return lambda format: contextvars.copy_context().run(lines, format)
 
@@ -47,6 +48,7 @@ def test_the_request_id_joins_the_answer_to_the_log(controller, offered, kept):
     answer = send(controller, "POST", "/v1/chains", {}, headers={"X-Request-Id": offered})
     id = answer.headers["X-Request-Id"]
     assert (id == offered, answer.body["request_id"]) == (kept, id)
+    wait_for(lambda: id in controller.log(), what="the record")
     records = map(json.loads, controller.log().splitlines())
     (record,) = [each for each in records if each.get("request_id") == id]
     assert (record["method"], record["path"], record["status"]) == ("POST", "/v1/chains", 422)
@@ -60,6 +62,8 @@ def test_a_token_is_never_logged_wherever_a_client_puts_it(controller):
     with socket.create_connection(("127.0.0.1", controller.settings["api_port"]), 30) as client:
         client.sendall(f"GET / HTTP/1.1\r\nAuthorization: Bearer {token}\x01\r\n\r\n".encode())
         assert client.recv(100).startswith(b"HTTP/1.1 400")
+    send(controller, "POST", "/v1/chains", {}, headers={"X-Request-Id": "the-last"})
+    wait_for(lambda: "the-last" in controller.log(), what="the last record")
     assert token not in controller.log()
 
 

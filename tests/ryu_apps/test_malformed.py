@@ -117,7 +117,7 @@ def test_the_controller_outlives_malformed_messages(tmp_path, runtime):
             hang_up(peer)
         for _ in range(400):
             converse(port, draw, datapath_id=draw.choice([4, 4, 99]))
-        assert "malformed OpenFlow" in controller.log()
+        wait_for(lambda: "malformed OpenFlow" in controller.log(), what="the complaint")
 
         probe = probes_of(switches)
         for _ in range(1500):
