@@ -13,10 +13,13 @@ from orchestrator.control.messages.openflow import (
     ReadTables,
     TablesRead,
 )
+from orchestrator.formats.scenario import scenario_from_document
 from ryu_apps.listener import Listener
 from ryu_apps.runtime import app_manager, ofp, ofp_handler
 from ryu_apps.sessions import Sessions
 from tests.support.serve.process import free_port
+from tests.support.serve.scenario import TRIANGLE
+from tests.support.switches.simulated import SimulatedNetwork
 from tests.support.waiting import wait_for
 
 
@@ -80,3 +83,9 @@ def openflow_side(stock_handshake):
             return side
 
         yield start
+
+
+@pytest.fixture
+def switches():
+    with SimulatedNetwork(scenario_from_document(TRIANGLE).network) as switches:
+        yield switches

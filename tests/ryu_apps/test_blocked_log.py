@@ -5,10 +5,8 @@ import os
 
 import pytest
 
-from orchestrator.formats.scenario import scenario_from_document
 from tests.support.serve.process import RUNTIMES, Controller, needs_ryu
 from tests.support.serve.scenario import CHAIN, TRIANGLE
-from tests.support.switches.simulated import SimulatedNetwork
 from tests.support.waiting import wait_for
 
 pytestmark = pytest.mark.slow
@@ -31,12 +29,6 @@ class Pipe:
 
     def close(self):
         os.close(self.descriptor)
-
-
-@pytest.fixture
-def switches():
-    with SimulatedNetwork(scenario_from_document(TRIANGLE).network) as switches:
-        yield switches
 
 
 def assert_works_on(controller, pipe):

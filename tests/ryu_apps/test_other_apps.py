@@ -7,7 +7,6 @@ import sys
 
 import pytest
 
-from orchestrator.formats.scenario import scenario_from_document
 from orchestrator.steering.frames import LLDP
 from orchestrator.steering.rules import IN_PORT, OWNER, Action, Rule
 from ryu_apps.relay import is_for_apps
@@ -16,7 +15,6 @@ from tests.real_network.guide import blocks
 from tests.support.serve.process import ROOT, RUNTIMES, Controller, needs_ryu, running_controller
 from tests.support.serve.scenario import CHAIN, TRIANGLE
 from tests.support.stores.failover import Deployment
-from tests.support.switches.simulated import SimulatedNetwork
 from tests.support.waiting import wait_for
 
 pytestmark = pytest.mark.slow
@@ -115,12 +113,6 @@ def reported(controller, what):
 
     wait_for(lambda: what in reports(), 60, f"the report {what!r}")
     return reports()[what]
-
-
-@pytest.fixture
-def switches():
-    with SimulatedNetwork(scenario_from_document(TRIANGLE).network) as switches:
-        yield switches
 
 
 @pytest.mark.parametrize(
