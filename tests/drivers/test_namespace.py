@@ -3,12 +3,14 @@
 import json
 import os
 import signal
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
 
 from orchestrator.drivers.interface import DriverError
 from orchestrator.drivers.namespace import linux, supervisor
+from orchestrator.model.errors import FailedError
 from orchestrator.model.plan import Instance
 from tests.support.waiting import wait_for
 
@@ -63,6 +65,23 @@ def test_the_next_controller_adopts_it_and_leaves_nothing(namespace_driver, ovs,
         successor.stop(INSTANCE)
         assert not any(map(linux.process, started)) and not traces(ovs, ports[0])
     assert not successor.check(INSTANCE, ports)
+
+
+def test_two_may_stop_it_at_once(namespace_driver, ovs):
+    """As do `sfc lab instance kill` and the controller that sees its ports go."""
+    options = script("trap '' TERM; exec sleep 600")  # Both must wait for it, and so they meet.
+    drivers = [namespace_driver(options) for _ in range(2)]
+    port, _ = drivers[0].start(INSTANCE)
+    with ThreadPoolExecutor() as pool:
+        list(pool.map(lambda driver: driver.stop(INSTANCE), drivers))
+    assert not traces(ovs, port)
+
+
+def test_a_namespace_that_stays_is_an_error(tmp_path, monkeypatch):
+    monkeypatch.setattr(linux, "NAMESPACES", tmp_path)  # Where `ip` does not look.
+    (tmp_path / "sfc-stays").touch()
+    with pytest.raises(FailedError, match="sfc-stays"):
+        linux.remove_namespaces(["sfc-stays"])
 
 
 def test_a_oneshot_is_plugged_in_only_once_it_has_ended(namespace_driver, ovs, tmp_path):

@@ -115,17 +115,25 @@ def tenants(namespaces: Collection[str]) -> dict[int, Process]:
 
 def remove_namespaces(names: Collection[str]) -> None:
     """Delete network namespaces, and end what runs in them, which would keep them alive."""
-    present = [name for name in names if (NAMESPACES / name).exists()]
+    present = _existing(names)
     if not present:
         return
     if _signal(tenants(present), signal.SIGTERM):
         wait_until(lambda: not tenants(present), GRACE_SECONDS, every=0.05)
         kill_all(lambda: tenants(present))
-    ip(None, [f"netns delete {name}" for name in present], "-force")
+    try:
+        ip(None, [f"netns delete {name}" for name in present], "-force")
+    except FailedError:
+        if _existing(present):  # Otherwise another process has deleted them meanwhile.
+            raise
 
 
 def kill_all(find: Callable[[], Collection[int]]) -> None:
     wait_until(lambda: not _signal(find(), signal.SIGKILL), _KILL_LIMIT)
+
+
+def _existing(namespaces: Iterable[str]) -> list[str]:
+    return [name for name in namespaces if (NAMESPACES / name).exists()]
 
 
 def _signal(pids: Collection[int], number: int) -> bool:
