@@ -34,7 +34,11 @@ def log_also_to(handler: logging.Handler) -> None:
     def write(records: list[logging.LogRecord]) -> None:
         for record in records:
             handler.handle(record)
+        handler.flush()
 
+    # An exit would flush it once more, and so wait without limit for a write that is stuck.
+    flushed_at_exit = vars(logging)["_handlerList"]
+    flushed_at_exit[:] = [each for each in flushed_at_exit if each() is not handler]
     spool = Spool(_settled, write)
     spool.setLevel(handler.level)
     logging.root.addHandler(spool)

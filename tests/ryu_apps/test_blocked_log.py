@@ -64,5 +64,5 @@ def test_nor_does_the_managers_log_file_which_spares_standard_error_too(tmp_path
         pipe.fill()
         controller.ask("DELETE", "/v1/chains/web")
         wait_for(lambda: "DELETE /v1/chains/web" in controller.log(), what="the record")
-        pipe.read()
         assert controller.stop() == 0
+        assert "not stopped" not in controller.log()
