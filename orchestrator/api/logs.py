@@ -63,8 +63,17 @@ def _write_lines(lines: list[str]) -> None:
 
 
 def _settled(record: logging.LogRecord) -> logging.LogRecord:
-    """Return a copy whose message stays the same if its arguments change."""
-    return logging.makeLogRecord(vars(record) | {"msg": record.getMessage(), "args": None})
+    """Return a copy that stays the same if its arguments change, and that can forge no line."""
+    text = {"msg": printable(record.getMessage()), "args": None, "exc_text": _traceback(record)}
+    return logging.makeLogRecord(vars(record) | text)
+
+
+def _traceback(record: logging.LogRecord) -> str:
+    """It is indented, so that no line of an exception's message can pass for a record."""
+    if not record.exc_info:
+        return ""
+    lines = logging.Formatter().formatException(record.exc_info).split("\n")
+    return textwrap.indent("\n".join(map(printable, lines)), "    ")
 
 
 class _TextFormatter(logging.Formatter):
@@ -72,11 +81,7 @@ class _TextFormatter(logging.Formatter):
         request = f" [{id}]" if (id := request_id.get()) else ""
         message = printable(record.getMessage())
         line = f"{_time(record)} {record.levelname} {record.name}{request}: {message}"
-        if not record.exc_info:
-            return line
-        # Indented, so that no line of an exception's message can pass for a record.
-        lines = map(printable, self.formatException(record.exc_info).split("\n"))
-        return line + "\n" + textwrap.indent("\n".join(lines), "    ")
+        return f"{line}\n{_traceback(record)}" if record.exc_info else line
 
 
 class _JsonFormatter(logging.Formatter):

@@ -1,4 +1,5 @@
 import contextvars
+import io
 import json
 import logging
 import socket
@@ -6,7 +7,7 @@ import socket
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
-from orchestrator.api.logs import configure_logging, finish_logging, request_id
+from orchestrator.api.logs import configure_logging, finish_logging, log_also_to, request_id
 from tests.support.serve.api import HOSTILE_NAMES, send
 from tests.support.serve.scenario import CHAIN
 from tests.support.waiting import wait_for
@@ -16,24 +17,34 @@ FORGERY = "x\n2026-01-01T00:00:00.000Z INFO sfc: forged \x1b[2J\u2028"
 
 @pytest.fixture
 def logged(capfd, monkeypatch):
-    def lines(format):
+    def lines(format, handlers):
         monkeypatch.setattr(logging.root, "handlers", [])
         monkeypatch.setattr(logging.root, "level", logging.root.level)
         monkeypatch.setattr(logging, "captureWarnings", lambda capture: None)
         configure_logging(format)
+        for handler in handlers:
+            log_also_to(handler)
         request_id.set("r1")
         log = logging.getLogger("sfc.test")
         log.error("chain %s", FORGERY, exc_info=ValueError(FORGERY), extra={"status": 7})
         finish_logging()
         return capfd.readouterr().err.splitlines()
 
-    return lambda format: contextvars.copy_context().run(lines, format)
+    return lambda format, *handlers: contextvars.copy_context().run(lines, format, handlers)
 
 
 def test_a_message_cannot_forge_a_line_of_text(logged):
     first, *rest = logged("text")
     assert first.endswith(" ERROR sfc.test [r1]: chain " + ascii(FORGERY)[1:-1])
     assert all(line.startswith("    ") and line.isprintable() for line in rest)
+
+
+@pytest.mark.parametrize("format", ["text", "json"])
+def test_nor_a_line_of_the_managers_log_file(logged, format):
+    logged(format, logging.StreamHandler(file := io.StringIO()))
+    first, *rest = file.getvalue().splitlines()
+    assert first == "chain " + ascii(FORGERY)[1:-1]
+    assert rest and all(line.startswith("    ") and line.isprintable() for line in rest)
 
 
 def test_a_record_is_one_line_of_json(logged):
