@@ -62,6 +62,9 @@ class Chain:
         if cycle := [self.functions[i] for i, bits in enumerate(before) if bits >> i & 1]:
             raise BadInputError(f"a cycle through {', '.join(map(repr, cycle))}", ("order",))
 
+    def __hash__(self) -> int:
+        return hash(self.id)  # Each admission asks several caches, and one id has few forms.
+
     def _require_own(self, name: str, *field: str | int) -> None:
         if name not in self.functions:
             raise BadInputError(f"{name!r} is not among the chain's functions", field)

@@ -151,9 +151,7 @@ class PathAllocator:
     def retain(self, labels: Iterable[Label]) -> None:
         """Count one more holder of some labels."""
         for end, number in labels:
-            if (pool := self.labels.get(end)) is None:
-                pool = self._pool(end)
-            pool.hold(number)
+            (pool := self._pool(end)).hold(number)
             if pool.count >= self._nearly_full:
                 self._note_fullness(end, pool)
 
