@@ -59,6 +59,9 @@ def start(folder: Folder, report: Callable[[str], None]) -> int:
     for i in dead if len(apis) > 1 else ():
         # A standby can take over only once it has warmed up and found the leader.
         _await(daemons[i], apis[i], "/metrics", b"\nsfc_leader_info{")
+    if port := folder.setup["prometheus"]:
+        # It is ready some 5 s before its first scrape, and would miss the traffic until then.
+        _await(folder.daemon("prometheus"), port, "/api/v1/query?query=up", b'"value"')
     return len(dead)
 
 

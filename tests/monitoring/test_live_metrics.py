@@ -94,6 +94,7 @@ def lab(tmp_path_factory):
     with running_checked_lab(
         scenario, folder, prometheus=True, settings={"counters_every": 1}
     ) as lab:
+        assert query(lab.summary["prometheus"], "up"), "the lab's first traffic would be missed"
         yield lab
 
 
