@@ -225,8 +225,6 @@ def _blocks(ports: PortRange | None) -> list[int | tuple[int, int] | None]:
     """Cover a range of ports with aligned blocks, each a value or a value and its mask."""
     if ports is None:
         return [None]
-    if 0 < ports[0] == ports[1]:
-        return [ports[0]]
     blocks: list[int | tuple[int, int] | None] = []
     first, last = max(ports[0], 1), ports[1]
     while first <= last:
